@@ -1,0 +1,1 @@
+"""Running many problems fast, on one device or on many."""

@@ -1,0 +1,1 @@
+"""What the certificate gives: multipliers, a Newton step and derivatives."""

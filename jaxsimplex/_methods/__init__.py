@@ -1,0 +1,1 @@
+"""Geometry only, one method a file: a cut in, a smaller region out."""

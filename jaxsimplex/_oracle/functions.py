@@ -1,0 +1,90 @@
+"""The problem's functions of a flat vector, with their safe derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import dot, is_at
+from jaxsimplex._oracle import domain, subgradients
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.program import Program, all_equations, nested_jaxprs
+from jaxsimplex._problem.variables import concatenate
+
+_CONVEX = ("constraints", "objective")
+
+
+def values(problem: Problem, name: str, x: Array) -> Array:
+    """The rows of the objective (one), the constraints or the equalities."""
+    function = getattr(problem.structure, name)
+    if function is None:
+        return jnp.zeros(0, x.dtype)
+    return subgradients.evaluate(function.program, _inputs(problem, name, x))[0]
+
+
+def linearize(problem: Problem, name: str, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """The rows, and the map from weights on them to their combined subgradient."""
+    function = functools.partial(values, problem, name)
+    if _needs_forward_mode(getattr(problem.structure, name).program):
+        return function(x), lambda weights: dot(weights, jax.jacfwd(function)(x))
+    rows, pull_back = jax.vjp(function, x)
+    return rows, lambda weights: pull_back(weights)[0]
+
+
+def jacobian(problem: Problem, name: str, x: Array) -> tuple[Array, Array]:
+    """The rows and all their gradients."""
+    rows, pull_back = linearize(problem, name, x)
+    return rows, jax.vmap(pull_back)(jnp.eye(rows.size, dtype=x.dtype))
+
+
+def row_sizes(problem: Problem, x: Array, sizes: Array) -> Array:
+    """`abs(Jacobian) @ sizes` for the constraints, without ever holding the Jacobian."""
+    if not problem.num_constraints:
+        return jnp.zeros(0, x.dtype)
+    rows, pull_back = linearize(problem, "constraints", x)
+    push_forward = jax.vjp(pull_back, jnp.zeros_like(rows))[1]
+
+    def add_column(index: Array, total: Array) -> Array:
+        return total + jnp.abs(push_forward(jnp.where(is_at(index, x.size), sizes, 0))[0])
+
+    total = lax.fori_loop(jnp.int32(0), jnp.int32(x.size), add_column, jnp.zeros_like(rows))
+    return jnp.where(jnp.isfinite(total), total, 0)
+
+
+def walls(problem: Problem, x: Array) -> Array:
+    """One number for each edge of the functions' domains, positive beyond it."""
+    return _terms(problem, x, domain.wall_terms, "walls")
+
+
+def poles(problem: Problem, x: Array) -> Array:
+    """Every denominator that depends on `x`."""
+    return _terms(problem, x, domain.pole_terms, "poles")
+
+
+def _terms(problem: Problem, x: Array, read: Callable[..., list[Array]], kind: str) -> Array:
+    terms = []
+    for name in _CONVEX:
+        function = getattr(problem.structure, name)
+        if function and getattr(domain.analyse(function.program), kind):
+            slots = subgradients.all_slots(function.program, _inputs(problem, name, x))
+            terms += read(function.program, slots)
+    return jnp.asarray(concatenate(terms, x.dtype))
+
+
+def _inputs(problem: Problem, name: str, x: Array) -> list[Any]:
+    return [x, *problem.parameters.args, *problem.parameters.captured[name]]
+
+
+@functools.lru_cache(maxsize=256)
+def _needs_forward_mode(program: Program) -> bool:
+    """Whether `x` passes through a `while_loop`, which has no reverse mode."""
+    moving = program.depending_on(program.inputs[0])
+    for each in program.instructions:
+        if moving.intersection(each.inputs) and not each.name.startswith("custom"):
+            inner = (e.primitive.name for b in nested_jaxprs(each.params) for e in all_equations(b))
+            if each.name == "while" or "while" in inner:
+                return True
+    return False

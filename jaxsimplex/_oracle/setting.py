@@ -1,0 +1,129 @@
+"""What is worked out once for a problem: its subspace, its start, and verdicts known at once."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import dot, generic_direction
+from jaxsimplex._oracle import functions
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.subspace import Subspace, eliminate, negligible
+from jaxsimplex._solution import RUNNING, Status, code
+
+# By a common convention, bounds this large mean "none".
+_NO_BOUND = 0.999e20
+
+
+class Point(NamedTuple):
+    """An evaluated point. Its value is inf unless it is feasible."""
+
+    x: Array
+    value: Array
+    violation: Array
+    # How far rounding may have moved the value.
+    noise: Array
+
+
+class Equalities(NamedTuple):
+    """The affine function `matrix @ x - rhs` that the equalities are taken to be."""
+
+    matrix: Array
+    rhs: Array
+    rhs_sizes: Array
+
+    def allowance(self, sizes: Array) -> Array:
+        """The residual that rounding explains at a point with coordinates of these sizes."""
+        return negligible(sizes) * (dot(jnp.abs(self.matrix), sizes) + self.rhs_sizes)
+
+    def residual(self, x: Array) -> Array:
+        return dot(self.matrix, x) - self.rhs
+
+
+class Setting(NamedTuple):
+    """The problem's fixed geometry."""
+
+    lower: Array
+    upper: Array
+    equalities: Equalities
+    subspace: Subspace
+    # The side of zero that each denominator must stay on, or 0 for either.
+    pole_signs: Array
+
+    def place(self, point: Array) -> Array:
+        """Where the user's functions are evaluated for a point of the search region."""
+        return jnp.clip(self.subspace.lift(point), self.lower, self.upper)
+
+
+def prepare(problem: Problem) -> tuple[Setting, Point, Array]:
+    """The setting, the evaluated start, and the status if it is already known."""
+    lower, upper, start = problem.parameters.lower, problem.parameters.upper, problem.start
+    unreadable = jnp.any(jnp.isnan(lower) | jnp.isnan(upper) | ~jnp.isfinite(start))
+    crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+    overlap = jnp.max(jnp.where(lower > upper, lower - upper, 0))
+    lower = jnp.where(lower > -_NO_BOUND, lower, -jnp.inf)
+    upper = jnp.where(upper < _NO_BOUND, upper, jnp.inf)
+    start = jnp.clip(jnp.where(jnp.isfinite(start), start, 0), lower, upper)
+
+    equalities, curved = _read_equalities(problem, lower, upper, start)
+    pinned = jnp.where(lower < upper, 0, start)
+    subspace = eliminate(
+        equalities.matrix,
+        -equalities.residual(pinned),
+        equalities.rhs_sizes + dot(jnp.abs(equalities.matrix), jnp.abs(pinned)),
+        lower < upper,
+    )
+    lifted = subspace.lift(start)
+    allowance = equalities.allowance(jnp.maximum(subspace.sizes(start), 1))
+    contradictory = jnp.any(jnp.abs(equalities.residual(lifted)) > allowance)
+    unreadable |= ~jnp.all(jnp.isfinite(equalities.residual(start)))
+    setting = Setting(lower, upper, equalities, subspace, jnp.zeros(0, start.dtype))
+    status = jnp.where(crossed | contradictory, code(Status.INFEASIBLE), RUNNING)
+    status = jnp.where(curved & ~crossed, code(Status.NOT_CONVEX), status)
+    status = jnp.where(unreadable, code(Status.NON_FINITE), status)
+
+    nowhere = Point(start, *(jnp.full((), v, start.dtype) for v in (jnp.inf, overlap, 0)))
+    first = lax.cond(crossed | unreadable, lambda: nowhere, lambda: assess(problem, setting, start))
+    first = first._replace(value=jnp.where(status == RUNNING, first.value, jnp.inf))
+
+    # A start on a bound may sit on a pole; the side that counts is the one inside the bounds.
+    inward = jnp.where(first.x == lower, 1, jnp.where(first.x == upper, -1, 0)).astype(start.dtype)
+    inside = jnp.clip(first.x + inward * 1e-3 * jnp.maximum(jnp.abs(first.x), 1), lower, upper)
+    negative = jnp.where(jnp.isfinite(first.value), -1, 0)
+    signs = jnp.where(functions.poles(problem, inside) < 0, negative, 1).astype(start.dtype)
+    return setting._replace(pole_signs=signs), first, status
+
+
+def assess(problem: Problem, setting: Setting, point: Array) -> Point:
+    """Evaluate without derivatives, and with no tolerance for infeasibility."""
+    x = setting.place(point)
+    outside = jnp.abs(setting.subspace.lift(point) - x).max() if problem.num_equalities else 0
+    violation = jnp.max(functions.values(problem, "constraints", x), initial=0)
+    violation = jnp.maximum(violation, outside)
+    value = functions.values(problem, "objective", x)[0]
+    # A feasible point outside the objective's domain is no use as a finite point either.
+    unusable = jnp.isnan(violation) | ((violation == 0) & ~jnp.isfinite(value))
+    violation = jnp.where(unusable, jnp.inf, violation)
+    return Point(x, jnp.where(violation == 0, value, jnp.inf), violation, jnp.zeros_like(value))
+
+
+def is_curved(problem: Problem, equalities: Equalities, x: Array) -> Array:
+    """Whether the user's equalities differ at `x` from their affine form."""
+    difference = functions.values(problem, "equalities", x) - equalities.residual(x)
+    return ~jnp.all(jnp.abs(difference) <= equalities.allowance(jnp.maximum(jnp.abs(x), 1)))
+
+
+def _read_equalities(
+    problem: Problem, lower: Array, upper: Array, start: Array
+) -> tuple[Equalities, Array]:
+    if not problem.num_equalities:
+        none = jnp.zeros(0, start.dtype)
+        return Equalities(jnp.zeros((0, start.size), start.dtype), none, none), jnp.zeros((), bool)
+    # Near zero, the constant term is read with the least cancellation.
+    base = jnp.clip(jnp.zeros_like(start), lower, upper)
+    rows, matrix = functions.jacobian(problem, "equalities", base)
+    sizes = dot(jnp.abs(matrix), jnp.abs(base)) + jnp.abs(rows)
+    equalities = Equalities(matrix, dot(matrix, base) - rows, sizes)
+    away = 10 * generic_direction(start) * jnp.maximum(jnp.abs(start), 1)
+    probes = jnp.clip(jnp.stack([start + away, start - away]), lower[None], upper[None])
+    return equalities, lax.map(lambda x: is_curved(problem, equalities, x), probes).any()

@@ -1,0 +1,1 @@
+"""From the arguments of `minimize` to a checked, traced, flat problem."""

@@ -1,0 +1,193 @@
+"""The checked problem: what is fixed at compile time, and the numbers that are not."""
+
+import dataclasses
+import functools
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsimplex._methods.base import Method
+from jaxsimplex._problem.tracing import Function, is_data, trace
+from jaxsimplex._problem.variables import Layout, as_real_array, read_like_variable, read_variable
+
+_DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
+_DEFAULT_FEAS_TOL = {4: 3e-5, 8: 1e-9}
+_MOST_STEPS = 2**31 - 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """Everything that a change of means a new compilation."""
+
+    layout: Layout
+    objective: Function
+    constraints: Function | None
+    equalities: Function | None
+    method: Method
+    multipliers: bool
+    refine: bool
+    history: int
+    radius_given: bool
+    feas_tol_given: bool
+    # Whether to keep the cuts of the certificate, for multipliers and derivatives.
+    certify: bool = False
+
+
+class Parameters(NamedTuple):
+    """The numbers that the solution depends on, and can be differentiated by."""
+
+    args: list[Array]
+    captured: dict[str, list[Array]]
+    lower: Array
+    upper: Array
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["parameters", "start", "radius", "tol", "feas_tol", "max_steps"],
+    meta_fields=["structure"],
+)
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """One problem, or a batch of them if the arrays have further axes."""
+
+    structure: Structure
+    parameters: Parameters
+    start: Array
+    radius: Array | None
+    tol: Array
+    feas_tol: Array
+    max_steps: Array
+
+    @property
+    def num_constraints(self) -> int:
+        constraints = self.structure.constraints
+        return constraints.layout.size if constraints else 0
+
+    @property
+    def num_equalities(self) -> int:
+        equalities = self.structure.equalities
+        return equalities.layout.size if equalities else 0
+
+    def with_structure(self, **changes: Any) -> "Problem":
+        return dataclasses.replace(self, structure=dataclasses.replace(self.structure, **changes))
+
+
+def read_problem(
+    functions: dict[str, Any], x0: Any, args: Any, bounds: Any, options: dict[str, Any]
+) -> Problem:
+    """Check and trace the arguments of `minimize`."""
+    layout, start = read_variable(x0)
+    dtype = start.dtype
+    method, radius = read_method(options["method"]), options["radius"]
+    lower, upper = _read_bounds(bounds, layout, dtype)
+    args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
+    traced = {
+        name: trace(name, function, layout, dtype, args)
+        for name, function in functions.items()
+        if function is not None or name == "objective"
+    }
+    structure = Structure(
+        layout,
+        traced["objective"][0],
+        *(traced[name][0] if name in traced else None for name in ("constraints", "equalities")),
+        method=method,
+        multipliers=_read_flag(options["multipliers"], "multipliers"),
+        refine=_read_flag(options["refine"], "refine"),
+        history=_read_history(options["history"]),
+        radius_given=radius is not None,
+        feas_tol_given=options["feas_tol"] is not None,
+    )
+    parameters = Parameters(
+        [leaf for leaf in jax.tree.leaves(args) if is_data(leaf)],
+        {name: captured for name, (_, captured) in traced.items()},
+        lower,
+        upper,
+    )
+    return Problem(
+        structure,
+        parameters,
+        start,
+        None if radius is None else read_radius(radius, layout, dtype),
+        _read_tolerance(options["tol"], "tol", dtype, _DEFAULT_TOL),
+        _read_tolerance(options["feas_tol"], "feas_tol", dtype, _DEFAULT_FEAS_TOL),
+        _read_max_steps(options["max_steps"], method.default_steps(layout.size)),
+    )
+
+
+def read_method(method: Any) -> Method:
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be jaxsimplex.Simplex(...) or jaxsimplex.Ellipsoid(...), not {method!r}."
+        )
+    return method
+
+
+def read_radius(radius: Any, layout: Layout, dtype: np.dtype) -> Any:
+    vector = read_like_variable(radius, layout, dtype, "radius", math.nan)
+    if not isinstance(vector, jax.core.Tracer):
+        known = np.asarray(vector)
+        if not np.all((known > 0) & np.isfinite(known)):
+            raise ValueError(f"radius must be positive and finite, such as 10.0, not {radius}.")
+    return vector
+
+
+def _read_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
+    sides = (None, None) if bounds is None else bounds
+    x0_is_tuple = issubclass((layout.tree.node_data() or (object,))[0], tuple)
+    if (
+        not isinstance(sides, tuple)
+        or len(sides) != 2
+        or (not x0_is_tuple and any(isinstance(side, tuple) for side in sides))
+    ):
+        raise TypeError(
+            "bounds must be a tuple (lower, upper), not one pair per variable as in SciPy. For "
+            "0 <= x[0] <= 1 and 2 <= x[1] <= 3, write bounds=([0, 2], [1, 3]). Each side is None, "
+            "a scalar, or a list or array shaped like x0."
+        )
+    return (
+        read_like_variable(sides[0], layout, dtype, "bounds[0]", -math.inf),
+        read_like_variable(sides[1], layout, dtype, "bounds[1]", math.inf),
+    )
+
+
+def _read_scalar(value: Any, name: str) -> Any:
+    array = as_real_array(value, name)
+    if array.ndim or array.dtype == np.bool_:
+        raise TypeError(f"{name} must be one number, or None for the default, not {value!r}.")
+    return array
+
+
+def _read_tolerance(value: Any, name: str, dtype: np.dtype, defaults: dict[int, float]) -> Any:
+    default = defaults[dtype.itemsize]
+    array = _read_scalar(default if value is None else value, name)
+    if not isinstance(array, jax.core.Tracer) and not 0 <= float(array) < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, such as {default}, not {value}.")
+    return array.astype(dtype)
+
+
+def _read_max_steps(value: Any, default: int) -> Any:
+    array = _read_scalar(default if value is None else value, "max_steps")
+    if isinstance(array, jax.core.Tracer):
+        return array.astype(np.int32)
+    if not 1 <= float(array) < math.inf or float(array) % 1:
+        raise ValueError(f"max_steps must be a positive whole number, such as 10_000, not {value}.")
+    return np.int32(min(int(array), _MOST_STEPS))
+
+
+def _read_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, and not traced, not {value!r}.")
+    return bool(value)
+
+
+def _read_history(value: Any) -> int:
+    if value is None or value is False:
+        return 0
+    if value is True or not isinstance(value, numbers.Integral) or int(value) < 0:
+        raise ValueError(f"history is the number of steps to record, such as 500, not {value!r}.")
+    return int(value)

@@ -1,0 +1,151 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+# The status of a problem that has none yet. It never reaches the user.
+RUNNING = np.int32(-1)
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. docs/statuses.md says exactly what each one proves."""
+
+    OPTIMAL = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    MAX_STEPS = 3
+    PRECISION_LIMIT = 4
+    NOT_CONVEX = 5
+    NON_FINITE = 6
+
+
+def code(status: Status) -> np.int32:
+    return np.int32(status)
+
+
+_ADVICE = {
+    Status.INFEASIBLE: "no point satisfies the constraints, equalities and bounds together. Check "
+    "their signs (constraints mean g(x) <= 0); multipliers=True shows which ones conflict.",
+    Status.UNBOUNDED: "the objective was still falling at the edge of the largest search region. "
+    "Add the missing bound or constraint, or check the objective's sign.",
+    Status.MAX_STEPS: "the gap was still open at max_steps. Raise max_steps or tol.",
+    Status.PRECISION_LIMIT: "rounding keeps the gap from closing. Raise tol, use float64 "
+    "(jax.config.update('jax_enable_x64', True)), or centre and rescale the variables.",
+    Status.NOT_CONVEX: "two evaluations contradict convexity, or an equality is not affine. Check "
+    "signs, and give bounds that keep x where the functions are convex.",
+    Status.NON_FINITE: "NaN or inf blocked the search. Check the data, start from a point where "
+    "every function is finite, or declare the domain with bounds or constraints.",
+}
+
+
+class Multipliers(NamedTuple):
+    """The prices in `f + constraints·g + equalities·h + lower·(lo − x) + upper·(x − hi)`.
+
+    Each is shaped like what it prices, or None where that was not given. For an infeasible
+    problem, the nonzero ones mark constraints that conflict.
+    """
+
+    constraints: Any
+    equalities: Any
+    lower: Any
+    upper: Any
+
+
+class History(NamedTuple):
+    """One row a step. Rows past `num_steps` repeat the last one.
+
+    Attributes:
+      x: The point that the step cut at, structured like `x0`.
+      value: The best value after the step.
+      lower_bound: The bound after the step; -inf until one holds beyond the search region.
+      log_volume: The log-volume of the region after the step. It jumps when a new round begins.
+    """
+
+    x: Any
+    value: Array
+    lower_bound: Array
+    log_volume: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of `minimize`. It is a pytree, so every field batches.
+
+    Attributes:
+      x: The best feasible point found, structured like `x0`; failing that, the least infeasible.
+      value: The objective at `x`, or inf if no feasible point was found.
+      lower_bound: A lower bound on the optimum, proved from convexity.
+      gap: `value - lower_bound`, or inf if no feasible point was found.
+      violation: The largest violation at `x` of a constraint, equality or bound.
+      status: An integer that compares with `Status`.
+      num_steps: The cuts made.
+      num_evals: The points at which the search needed the objective or constraints.
+      multipliers: The Lagrange multipliers, if asked for.
+      history: The recorded steps, if asked for.
+    """
+
+    x: Any
+    value: Array
+    lower_bound: Array
+    gap: Array
+    violation: Array
+    status: Array
+    num_steps: Array
+    num_evals: Array
+    multipliers: Multipliers | None = None
+    history: History | None = None
+
+    @property
+    def success(self) -> Array:
+        """Whether the gap closed: `status == Status.OPTIMAL`."""
+        return self.status == code(Status.OPTIMAL)
+
+    def raise_for_status(self) -> None:
+        """Raise a `RuntimeError` that says what to change, unless every problem was solved."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "raise_for_status needs concrete values. Return the solution from the jitted or "
+                "vmapped function and call it there, or branch on solution.success."
+            )
+        statuses = np.asarray(self.status)
+        lines = []
+        for status, advice in _ADVICE.items():
+            places = np.argwhere(np.atleast_1d(statuses) == status)
+            if len(places):
+                where = f" ({len(places)} of {statuses.size}, first at {places[0].tolist()})"
+                lines.append(f"{status.name}{where if statuses.ndim else ''}: {advice}")
+        if lines:
+            raise RuntimeError("\n".join(lines))
+
+    def __repr__(self) -> str:
+        fields = (self.status, self.value, self.gap, self.violation, self.num_steps)
+        if not all(map(_is_readable, fields)) or np.asarray(self.status).dtype.kind != "i":
+            return f"Solution(status={self.status!r}, value={self.value!r}, ...)"
+        statuses, value, gap, violation, steps = map(np.asarray, fields)
+        if statuses.ndim == 0:
+            with np.printoptions(precision=6, threshold=20, linewidth=200):
+                x = jax.tree.map(np.asarray, self.x)
+                return (
+                    f"Solution({Status(statuses).name}, value={value:.9g}, gap={gap:.1e}, "
+                    f"violation={violation:.1e}, num_steps={steps}, x={x})"
+                )
+        counts = zip(*np.unique(statuses, return_counts=True), strict=True)
+        tally = ", ".join(f"{count} {Status(status).name}" for status, count in counts)
+        return (
+            f"Solution({statuses.size} problems: {tally}; largest gap {gap.max(initial=0):.1e}, "
+            f"most steps {steps.max(initial=0)})"
+        )
+
+
+def _is_readable(value: Any) -> bool:
+    if isinstance(value, jax.core.Tracer):
+        return False
+    if isinstance(value, jax.Array):
+        return value.is_fully_addressable or value.is_fully_replicated
+    return isinstance(value, np.ndarray | np.generic)

@@ -1,0 +1,1 @@
+"""The driver that all methods share: steps, rounds, statuses and the loop."""

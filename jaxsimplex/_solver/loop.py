@@ -1,0 +1,85 @@
+"""Rounds of steps, from a problem to its result."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._oracle import functions
+from jaxsimplex._oracle.setting import Setting, is_curved, prepare
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._solution import RUNNING, History, Status, code
+from jaxsimplex._solver.ledger import Ledger
+from jaxsimplex._solver.review import first_plan, review
+from jaxsimplex._solver.state import Plan
+from jaxsimplex._solver.step import begin_round, is_running, step
+
+
+class Result(NamedTuple):
+    """A solution over the flat variable."""
+
+    x: Array
+    value: Array
+    lower_bound: Array
+    violation: Array
+    status: Array
+    num_steps: Array
+    num_evals: Array
+    history: History | None
+    ledger: Ledger | None
+
+
+def start(problem: Problem) -> tuple[Setting, Plan]:
+    setting, point, status = prepare(problem)
+    return setting, first_plan(problem, setting, point, status)
+
+
+def solve(problem: Problem) -> Result:
+    """Solve one problem."""
+    setting, plan = start(problem)
+
+    def run_round(plan: Plan) -> Plan:
+        state = begin_round(problem, setting, plan)
+        state = lax.while_loop(is_running, lambda old: step(problem, setting, plan, old), state)
+        return review(problem, setting, plan, state)
+
+    plan = lax.while_loop(lambda plan: plan.status == RUNNING, run_round, plan)
+    return finish(problem, setting, plan)
+
+
+def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
+    """Check the answer against the user's own equalities, and withdraw what fails."""
+    x, value, status, tally = plan.best.x, plan.best.value, plan.status, plan.tally
+    if problem.num_equalities:
+        equalities = setting.equalities
+        allowance = equalities.allowance(setting.subspace.sizes(x) + jnp.minimum(plan.box.radius, 1))
+        allowance += plan.relaxation * (jnp.abs(equalities.matrix).sum(1))
+        missed = jnp.isfinite(value) & ~jnp.all(jnp.abs(equalities.residual(x)) <= allowance)
+        curved = jnp.isfinite(value) & is_curved(problem, equalities, x)
+        status = jnp.where(missed, code(Status.PRECISION_LIMIT), status)
+        status = jnp.where(curved, code(Status.NOT_CONVEX), status)
+        value = jnp.where(missed | curved, jnp.inf, value)
+    unproved = (status == code(Status.NOT_CONVEX)) | (jnp.isinf(value) & (status != code(Status.INFEASIBLE)))
+    bound = jnp.where(unproved, -jnp.inf, jnp.minimum(plan.bound, value))
+    bound = jnp.where(status == code(Status.INFEASIBLE), jnp.inf, bound)
+    history = tally.history
+    if history is not None:
+        rows = jnp.arange(problem.structure.history, dtype=jnp.int32)
+        rows = jnp.clip(rows, 0, jnp.maximum(tally.num_steps - 1, 0))
+        history = jax.tree.map(lambda column: column[rows], history)
+    worst = violation(problem, x)
+    return Result(x, value, bound, worst, status, tally.num_steps, tally.num_evals, history, plan.ledger)
+
+
+def violation(problem: Problem, x: Array) -> Array:
+    """The largest violation at `x`, in the user's units. NaN counts as inf."""
+    outside = jnp.maximum(problem.parameters.lower - x, x - problem.parameters.upper).max()
+
+    def of_functions() -> Array:
+        residuals = jnp.abs(functions.values(problem, "equalities", x))
+        rows = jnp.concatenate([functions.values(problem, "constraints", x), residuals])
+        return jnp.max(rows, initial=0)
+
+    worst = lax.cond(outside <= 0, of_functions, lambda: outside)
+    return jnp.where(jnp.isnan(worst), jnp.inf, worst)
