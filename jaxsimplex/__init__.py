@@ -1,4 +1,23 @@
-from jaxsimplex._minimize import minimize
-from jaxsimplex._solution import Solution, Status
-from jaxsimplex._methods.simplex import Simplex
+"""Many small convex problems at once in JAX, each with a proved gap, by simplex embedding."""
+
+from jaxsimplex import plot, rates
+from jaxsimplex._batch.batched import batched
 from jaxsimplex._methods.ellipsoid import Ellipsoid
+from jaxsimplex._methods.simplex import Simplex
+from jaxsimplex._minimize import minimize
+from jaxsimplex._optax import as_optax
+from jaxsimplex._solution import Solution, Status
+from jaxsimplex._stepwise import Solver
+
+__all__ = [
+    "Ellipsoid",
+    "Simplex",
+    "Solution",
+    "Solver",
+    "Status",
+    "as_optax",
+    "batched",
+    "minimize",
+    "plot",
+    "rates",
+]

@@ -1,12 +1,93 @@
-import jax, jax.numpy as jnp
-from jaxsimplex._methods.simplex import Simplex
-from jaxsimplex._problem.problem import read_problem
-from jaxsimplex._solver.loop import solve
+"""The entry point."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from jaxsimplex._derivatives.rule import solve_differentiably
+from jaxsimplex._methods.base import Method
+from jaxsimplex._problem.problem import DEFAULT_METHOD, Problem, read_problem
+from jaxsimplex._report import report
 from jaxsimplex._solution import Solution
-def minimize(objective, x0, args=(), *, constraints=None, equalities=None, bounds=None, radius=None, tol=None, feas_tol=None, max_steps=None, method=Simplex(), multipliers=False, refine=False, history=0):
-    p=read_problem(dict(objective=objective,constraints=constraints,equalities=equalities),x0,args,bounds,dict(radius=radius,tol=tol,feas_tol=feas_tol,max_steps=max_steps,method=method,multipliers=multipliers,refine=refine,history=history))
-    return _run(p)
+
+Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
+
+
+def minimize(
+    objective: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    constraints: Functions | None = None,
+    equalities: Functions | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    radius: Any = None,
+    tol: ArrayLike | None = None,
+    feas_tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    method: Method = DEFAULT_METHOD,
+    multipliers: bool = False,
+    refine: bool = False,
+    history: int = 0,
+) -> Solution:
+    """Minimize a convex function, smooth or not, and prove how near the answer is.
+
+        minimize objective(x)  subject to  constraints(x) <= 0,  equalities(x) == 0,
+                                           lower <= x <= upper
+
+    It works under `jit`, `vmap`, `grad` and `jvp`. A numerical failure is a status, not an error.
+
+    Args:
+      objective: A function `(x, *args)` that returns a convex scalar.
+      x0: An array, scalar, list of numbers or pytree of arrays. It gives `x` its structure and
+        dtype and says where to begin looking. It need not be feasible.
+      args: A tuple of pytrees passed to every function. Anything else is taken as one argument.
+      constraints: A function `(x, *args)`, or a list of them, returning arrays or pytrees of
+        convex values that must be at most zero.
+      equalities: The same for affine values that must be zero. Redundant rows are fine.
+      bounds: `(lower, upper)`, each None, a scalar, or shaped like `x0`. No function is
+        evaluated outside them.
+      radius: The half-width of the first search box, a scalar or shaped like `x0`. The box
+        grows when it is too small.
+      tol: The gap to stop at, relative to `max(abs(value), 1)`, and tighter for an objective
+        that varies by less than 1. The default is 1e-8 in float64 and 1e-5 in float32.
+      feas_tol: How far outside a constraint `x` may lie, relative to its own size. It is used
+        only if the gap cannot be closed with strictly feasible points. The default is 1e-9 in
+        float64 and 3e-5 in float32.
+      max_steps: The most cuts to make. The default grows as the square of the dimension.
+      method: `Simplex(...)` or `Ellipsoid(...)`.
+      multipliers: Also return Lagrange multipliers.
+      refine: Finish with Newton's method, which makes `x` accurate in smooth directions.
+      history: The number of steps to record.
+
+    >>> import jax.numpy as jnp, jaxsimplex
+    >>> solution = jaxsimplex.minimize(
+    ...     lambda x: jnp.abs(x - 2).sum(), jnp.zeros(2), constraints=lambda x: x.sum() - 1
+    ... )
+    >>> bool(solution.success), round(float(solution.value), 3)
+    (True, 3.0)
+    """
+    problem = read_problem(
+        objective,
+        x0,
+        args,
+        constraints=constraints,
+        equalities=equalities,
+        bounds=bounds,
+        radius=radius,
+        tol=tol,
+        feas_tol=feas_tol,
+        max_steps=max_steps,
+        method=method,
+        multipliers=multipliers,
+        refine=refine,
+        history=history,
+    )
+    return _minimize(problem)
+
+
 @jax.jit
-def _run(p):
-    r=solve(p)
-    return Solution(p.structure.layout.unflatten(r.x),r.value,r.lower_bound,jnp.where(jnp.isinf(r.value),jnp.inf,r.value-r.lower_bound),r.violation,r.status,r.num_steps,r.num_evals)
+def _minimize(problem: Problem) -> Solution:
+    return report(problem.structure, *solve_differentiably(problem))

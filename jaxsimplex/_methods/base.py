@@ -53,6 +53,11 @@ class Method(abc.ABC):
     combine: int = 1
     memory: int = 0
 
+    @property
+    def certifies(self) -> bool:
+        """Whether its verdicts price single cuts. If not, derivatives take a second solve."""
+        return False
+
     @abc.abstractmethod
     def enclose(self, center: Array, half_widths: Array, free: Array) -> Any:
         """A region that contains the given box."""

@@ -79,4 +79,6 @@ class Ellipsoid(Method):
         dtype = region.center.dtype
         half = region.free.astype(dtype).sum() / 2
         unit_ball = half * math.log(math.pi) - lax.lgamma(half + 1)
-        return unit_ball + jnp.linalg.slogdet(region.axes + jnp.diag((~region.free).astype(dtype)))[1]
+        return (
+            unit_ball + jnp.linalg.slogdet(region.axes + jnp.diag((~region.free).astype(dtype)))[1]
+        )

@@ -54,6 +54,10 @@ class Simplex(Method):
         check_count(self.combine, "combine", 1)
         check_count(self.memory, "memory", 0)
 
+    @property
+    def certifies(self) -> bool:
+        return self.combine == 1
+
     def default_steps(self, size: int) -> int:
         return 5000 + (500 if self.deep else 1500) * size**2
 
@@ -78,7 +82,9 @@ class Simplex(Method):
         center, offsets, alive, level_weights, errors = region
         count = alive.astype(center.dtype).sum()
         anchor, least, rises = _rises(region, cut.normal)
-        noise = cut.noise + epsilon(center) * dot(jnp.abs(offsets), jnp.abs(cut.normal)).sum() / count
+        noise = (
+            cut.noise + epsilon(center) * dot(jnp.abs(offsets), jnp.abs(cut.normal)).sum() / count
+        )
 
         # The cut, plus each facet times its rise, is constant: that identity is the proof.
         level = dot(rises, level_weights)

@@ -94,7 +94,9 @@ def probe_box(problem: Problem, setting: Setting, box: Box, point: Array) -> Pro
     excess = jnp.maximum(box.lower - lifted, lifted - box.upper)
     index = argmax(excess / box.radius)
     above = entry(lifted > box.upper, index)
-    is_bound = entry(jnp.where(above, box.upper >= setting.upper, box.lower <= setting.lower), index)
+    is_bound = entry(
+        jnp.where(above, box.upper >= setting.upper, box.lower <= setting.lower), index
+    )
     row = first_bound_row(problem) + index + jnp.where(above, jnp.int32(point.size), 0)
     sign = jnp.where(above, 1, -1).astype(point.dtype)
     gradient, value = jnp.where(is_at(index, point.size), sign, 0), entry(excess, index)

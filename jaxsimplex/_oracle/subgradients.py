@@ -169,7 +169,9 @@ def _zero_if_nan(slope: Array) -> Array:
     return jnp.where(jnp.isnan(slope), 0, slope)
 
 
-def _equal(instruction: Instruction, makers: dict[int, Instruction], slots: dict[int, Any]) -> Array:
+def _equal(
+    instruction: Instruction, makers: dict[int, Instruction], slots: dict[int, Any]
+) -> Array:
     """`a == max(a)`, true for at least one entry. Hand-written derivative rules contain it."""
     equal = instruction.bind(*(slots[slot] for slot in instruction.inputs))[0]
     for candidate, extreme in (instruction.inputs, instruction.inputs[::-1]):

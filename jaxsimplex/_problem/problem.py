@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxsimplex._methods.base import Method
+from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._problem.tracing import Function, is_data, trace
 from jaxsimplex._problem.variables import Layout, as_real_array, read_like_variable, read_variable
 
+DEFAULT_METHOD = Simplex()
 _DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
 _DEFAULT_FEAS_TOL = {4: 3e-5, 8: 1e-9}
 _MOST_STEPS = 2**31 - 2
@@ -31,7 +33,6 @@ class Structure:
     multipliers: bool
     refine: bool
     history: int
-    radius_given: bool
     feas_tol_given: bool
     # Whether to keep the cuts of the certificate, for multipliers and derivatives.
     certify: bool = False
@@ -78,14 +79,29 @@ class Problem:
 
 
 def read_problem(
-    functions: dict[str, Any], x0: Any, args: Any, bounds: Any, options: dict[str, Any]
+    objective: Any,
+    x0: Any,
+    args: Any,
+    *,
+    constraints: Any = None,
+    equalities: Any = None,
+    bounds: Any = None,
+    radius: Any = None,
+    tol: Any = None,
+    feas_tol: Any = None,
+    max_steps: Any = None,
+    method: Any = DEFAULT_METHOD,
+    multipliers: Any = False,
+    refine: Any = False,
+    history: Any = 0,
 ) -> Problem:
     """Check and trace the arguments of `minimize`."""
     layout, start = read_variable(x0)
     dtype = start.dtype
-    method, radius = read_method(options["method"]), options["radius"]
+    method = read_method(method)
     lower, upper = _read_bounds(bounds, layout, dtype)
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
+    functions = {"objective": objective, "constraints": constraints, "equalities": equalities}
     traced = {
         name: trace(name, function, layout, dtype, args)
         for name, function in functions.items()
@@ -96,11 +112,10 @@ def read_problem(
         traced["objective"][0],
         *(traced[name][0] if name in traced else None for name in ("constraints", "equalities")),
         method=method,
-        multipliers=_read_flag(options["multipliers"], "multipliers"),
-        refine=_read_flag(options["refine"], "refine"),
-        history=_read_history(options["history"]),
-        radius_given=radius is not None,
-        feas_tol_given=options["feas_tol"] is not None,
+        multipliers=_read_flag(multipliers, "multipliers"),
+        refine=_read_flag(refine, "refine"),
+        history=_read_history(history),
+        feas_tol_given=feas_tol is not None,
     )
     parameters = Parameters(
         [leaf for leaf in jax.tree.leaves(args) if is_data(leaf)],
@@ -113,9 +128,9 @@ def read_problem(
         parameters,
         start,
         None if radius is None else read_radius(radius, layout, dtype),
-        _read_tolerance(options["tol"], "tol", dtype, _DEFAULT_TOL),
-        _read_tolerance(options["feas_tol"], "feas_tol", dtype, _DEFAULT_FEAS_TOL),
-        _read_max_steps(options["max_steps"], method.default_steps(layout.size)),
+        _read_tolerance(tol, "tol", dtype, _DEFAULT_TOL),
+        _read_tolerance(feas_tol, "feas_tol", dtype, _DEFAULT_FEAS_TOL),
+        _read_max_steps(max_steps, method.default_steps(layout.size)),
     )
 
 

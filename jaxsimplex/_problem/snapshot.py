@@ -65,7 +65,12 @@ class _Walk:
             if not _is_library(value.__globals__.get("__name__")):
                 names = _names_in(value.__code__)
                 self.visit_namespace(value.__globals__, names)
-            parts = (value.__defaults__, value.__kwdefaults__, *_cells(value), *vars(value).values())
+            parts = (
+                value.__defaults__,
+                value.__kwdefaults__,
+                *_cells(value),
+                *vars(value).values(),
+            )
         elif isinstance(value, tuple | list | dict | set | frozenset):
             self.marks.append((type(value), len(value)))
             parts = (*value, *value.values()) if isinstance(value, dict) else value

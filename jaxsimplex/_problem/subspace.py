@@ -36,7 +36,13 @@ class Subspace(NamedTuple):
         """The point on the equalities that shares its free variables with `point`."""
         if not len(self.offsets):
             return point
-        return jnp.where(self.basic, dot(self.offsets - dot(self.slopes, point), self.solved), point)
+        return jnp.where(
+            self.basic, dot(self.offsets - dot(self.slopes, point), self.solved), point
+        )
+
+    def lift_direction(self, direction: Array) -> Array:
+        """How the whole point moves when its free variables move by `direction`."""
+        return self._replace(offsets=jnp.zeros_like(self.offsets)).lift(direction)
 
     def sizes(self, point: Array) -> Array:
         """How large the terms are that each coordinate of `lift(point)` is rounded from."""

@@ -68,7 +68,9 @@ def read_variable(x0: Any, name: str = "x0") -> tuple[Layout, Any]:
     return layout, concatenate(leaves, dtype)
 
 
-def read_like_variable(value: Any, layout: Layout, dtype: np.dtype, name: str, absent: float) -> Any:
+def read_like_variable(
+    value: Any, layout: Layout, dtype: np.dtype, name: str, absent: float
+) -> Any:
     """A vector from None, a scalar, or a pytree shaped like the variable with those as leaves."""
     parts = _match(value, layout.tree, name)
     leaves = []

@@ -12,7 +12,7 @@ from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import RUNNING, History, Status, code
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.review import first_plan, review
-from jaxsimplex._solver.state import Plan
+from jaxsimplex._solver.state import Plan, value_scale
 from jaxsimplex._solver.step import begin_round, is_running, step
 
 
@@ -26,6 +26,8 @@ class Result(NamedTuple):
     status: Array
     num_steps: Array
     num_evals: Array
+    # The size of objective that `tol` was relative to.
+    scale: Array
     history: History | None
     ledger: Ledger | None
 
@@ -53,14 +55,18 @@ def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
     x, value, status, tally = plan.best.x, plan.best.value, plan.status, plan.tally
     if problem.num_equalities:
         equalities = setting.equalities
-        allowance = equalities.allowance(setting.subspace.sizes(x) + jnp.minimum(plan.box.radius, 1))
+        allowance = equalities.allowance(
+            setting.subspace.sizes(x) + jnp.minimum(plan.box.radius, 1)
+        )
         allowance += plan.relaxation * (jnp.abs(equalities.matrix).sum(1))
         missed = jnp.isfinite(value) & ~jnp.all(jnp.abs(equalities.residual(x)) <= allowance)
         curved = jnp.isfinite(value) & is_curved(problem, equalities, x)
         status = jnp.where(missed, code(Status.PRECISION_LIMIT), status)
         status = jnp.where(curved, code(Status.NOT_CONVEX), status)
         value = jnp.where(missed | curved, jnp.inf, value)
-    unproved = (status == code(Status.NOT_CONVEX)) | (jnp.isinf(value) & (status != code(Status.INFEASIBLE)))
+    unproved = (status == code(Status.NOT_CONVEX)) | (
+        jnp.isinf(value) & (status != code(Status.INFEASIBLE))
+    )
     bound = jnp.where(unproved, -jnp.inf, jnp.minimum(plan.bound, value))
     bound = jnp.where(status == code(Status.INFEASIBLE), jnp.inf, bound)
     history = tally.history
@@ -69,7 +75,8 @@ def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
         rows = jnp.clip(rows, 0, jnp.maximum(tally.num_steps - 1, 0))
         history = jax.tree.map(lambda column: column[rows], history)
     worst = violation(problem, x)
-    return Result(x, value, bound, worst, status, tally.num_steps, tally.num_evals, history, plan.ledger)
+    counts, scale = (tally.num_steps, tally.num_evals), value_scale(value, tally.variation)
+    return Result(x, value, bound, worst, status, *counts, scale, history, plan.ledger)
 
 
 def violation(problem: Problem, x: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import RUNNING, History, Status, code
 from jaxsimplex._solver import boxes
 from jaxsimplex._solver.ledger import empty_ledger
-from jaxsimplex._solver.state import Flag, Plan, Round, Tally, gap_target, has
+from jaxsimplex._solver.state import Flag, Plan, Round, Tally, has, value_scale
 
 _MOST_ROUNDS, _MOST_STALLS = 80, 4
 # Slack is made for points of about the best one's size, so boxes that have it grow slowly.
@@ -71,19 +71,23 @@ def review(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Plan
     return lax.cond(usual, solved, lambda: _deliberate(problem, setting, plan, state, is_open))
 
 
-def _deliberate(problem: Problem, setting: Setting, plan: Plan, state: Round, is_open: Array) -> Plan:
+def _deliberate(
+    problem: Problem, setting: Setting, plan: Plan, state: Round, is_open: Array
+) -> Plan:
     old, new, box, flags = plan.best, state.best, plan.box, state.flags
     method, eps = problem.structure.method, epsilon(old.value)
     found, guessed = jnp.isfinite(new.value), has(flags, Flag.GUESSED)
     empty = has(flags, Flag.EMPTY) & ~found
-    target = gap_target(problem, new.value, state.tally.variation)
+    scale = value_scale(new.value, state.tally.variation)
+    target = problem.tol * scale
 
     # Evaluations that contradict each other measure the objective's real rounding, or worse.
     doubt = jnp.maximum(state.overshoot, jnp.where(found, state.bound - new.value, 0))
-    scale = jnp.maximum(jnp.abs(new.value), jnp.minimum(state.tally.variation, 1))
     explained = eps**0.5 * scale + 64 * (eps * state.largest_terms + new.noise + old.noise)
     not_convex = ~guessed & (has(flags, Flag.CONCAVE) | (state.overshoot > explained))
-    bound = jnp.where(guessed, -jnp.inf, jnp.minimum(state.bound, new.value) - jnp.maximum(doubt, 0))
+    bound = jnp.where(
+        guessed, -jnp.inf, jnp.minimum(state.bound, new.value) - jnp.maximum(doubt, 0)
+    )
     bound = jnp.where(found, bound, -jnp.inf)
     gap = new.value - bound
     closed = found & (gap <= target * (1 + 1e-3) + eps * jnp.abs(new.value))
@@ -106,13 +110,17 @@ def _deliberate(problem: Problem, setting: Setting, plan: Plan, state: Round, is
     sizes = setting.subspace.sizes(origin)
     sizes += 1 if problem.structure.feas_tol_given else jnp.minimum(box.radius, 1)
     row_sizes = functions.row_sizes(problem, origin, sizes)
-    rejected = found & (plan.relaxation > 0) & ~_is_tolerable(problem, setting, best.x, sizes, row_sizes)
+    rejected = (
+        found & (plan.relaxation > 0) & ~_is_tolerable(problem, setting, best.x, sizes, row_sizes)
+    )
     best = best._replace(value=jnp.where(rejected, jnp.inf, best.value))
     closed &= ~rejected
 
     enclosed = ~is_open.any()
     at_horizon = jnp.all(~is_open | (box.radius >= boxes.horizon(problem, setting)))
-    pushed = improved & ~guessed & jnp.any(is_open & (jnp.abs(new.x - plan.origin) > box.radius / 2))
+    pushed = (
+        improved & ~guessed & jnp.any(is_open & (jnp.abs(new.x - plan.origin) > box.radius / 2))
+    )
     proved = jnp.maximum(plan.bound, jnp.where(enclosed, bound, -jnp.inf))
     confirmed = was_settled & stalled & (gap <= plan.wide_gap)
     optimal = ~rejected & ((closed & at_horizon & ~pushed) | confirmed)
@@ -153,7 +161,9 @@ def _deliberate(problem: Problem, setting: Setting, plan: Plan, state: Round, is
     grown = jnp.minimum(grown, boxes.horizon(problem, setting))
     radius = jnp.where(grow, grown, boxes.shrunk_radius(method, box, state, origin))
     radius = jnp.where((guessed & found) | forgive, box.radius, radius)
-    settled = closed & ~pushed & jnp.all(~is_open | (box.radius >= boxes.natural_size(origin) / 100))
+    settled = (
+        closed & ~pushed & jnp.all(~is_open | (box.radius >= boxes.natural_size(origin) / 100))
+    )
     final_bound = jnp.where(confirmed, plan.settled_bound, jnp.where(closed, bound, proved))
     renew = jnp.where(found, closed & ~keep_old, empty)
     return Plan(
@@ -162,20 +172,34 @@ def _deliberate(problem: Problem, setting: Setting, plan: Plan, state: Round, is
         tally=state.tally,
         bound=jnp.where(optimal, final_bound, proved),
         origin=origin,
-        box=boxes.make_box(setting, origin, radius, relaxation / 2 * row_sizes, relaxation / 2 * sizes),
+        box=boxes.make_box(
+            setting, origin, radius, relaxation / 2 * row_sizes, relaxation / 2 * sizes
+        ),
         relaxation=relaxation,
         settled_bound=jnp.where(settled, bound, -jnp.inf),
         wide_gap=4 * target * jnp.max(radius / box.radius),
-        empty_violation=jnp.where(empty & ~forgive, new.violation, jnp.where(nearer | found, jnp.inf, plan.empty_violation)),
-        stalled_gap=jnp.where(stalled, jnp.minimum(gap, plan.stalled_gap), jnp.where(improved, jnp.inf, plan.stalled_gap)),
+        empty_violation=jnp.where(
+            empty & ~forgive,
+            new.violation,
+            jnp.where(nearer | found, jnp.inf, plan.empty_violation),
+        ),
+        stalled_gap=jnp.where(
+            stalled,
+            jnp.minimum(gap, plan.stalled_gap),
+            jnp.where(improved, jnp.inf, plan.stalled_gap),
+        ),
         num_rounds=plan.num_rounds + 1,
         num_stalls=num_stalls,
         ledger=select(renew | (found & ~keep_old), state.ledger, plan.ledger),
     )
 
 
-def _is_tolerable(problem: Problem, setting: Setting, x: Array, sizes: Array, row_sizes: Array) -> Array:
+def _is_tolerable(
+    problem: Problem, setting: Setting, x: Array, sizes: Array, row_sizes: Array
+) -> Array:
     """Whether `x` is feasible to `feas_tol`, by the slopes at `x` itself."""
     rows = functions.values(problem, "constraints", x)
     outside = jnp.abs(setting.subspace.lift(x) - x)
-    return jnp.all(rows <= problem.feas_tol * row_sizes) & jnp.all(outside <= problem.feas_tol * sizes)
+    return jnp.all(rows <= problem.feas_tol * row_sizes) & jnp.all(
+        outside <= problem.feas_tol * sizes
+    )

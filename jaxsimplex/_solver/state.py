@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxsimplex._oracle.probe import Box
 from jaxsimplex._oracle.setting import Point
-from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import History
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.memory import Memory
@@ -88,7 +87,7 @@ def has(flags: Array, flag: int) -> Array:
     return flags & flag != 0
 
 
-def gap_target(problem: Problem, value: Array, variation: Array) -> Array:
-    """The gap that counts as closed."""
+def value_scale(value: Array, variation: Array) -> Array:
+    """What `tol` is relative to."""
     size = jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
-    return problem.tol * jnp.maximum(size, jnp.minimum(variation, 1))
+    return jnp.maximum(size, jnp.minimum(variation, 1))

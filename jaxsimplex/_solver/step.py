@@ -14,7 +14,7 @@ from jaxsimplex._solution import History
 from jaxsimplex._solver.boxes import natural_size, open_variables
 from jaxsimplex._solver.ledger import empty_ledger, record
 from jaxsimplex._solver.memory import empty_memory, recall, remember
-from jaxsimplex._solver.state import Flag, Plan, Round, Tally, gap_target, has
+from jaxsimplex._solver.state import Flag, Plan, Round, Tally, has, value_scale
 
 
 def begin_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
@@ -25,7 +25,9 @@ def begin_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
     zero = jnp.zeros((), middle.dtype)
     memory = None
     if method.memory:
-        memory = empty_memory(method.memory, jax.eval_shape(probe_box, problem, setting, box, middle))
+        memory = empty_memory(
+            method.memory, jax.eval_shape(probe_box, problem, setting, box, middle)
+        )
     return Round(
         region=method.enclose(middle, half_widths, free),
         best=plan.best,
@@ -51,12 +53,16 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     answer, state = _next_answer(problem, setting, box, state)
     probe = answer.probe
     # A probe that failed becomes the cut 0 <= 0, which changes nothing and ends the round.
-    probe = select(probe.finite, probe, jax.tree.map(jnp.zeros_like, probe)._replace(row=jnp.int32(UNPRICED)))
+    probe = select(
+        probe.finite, probe, jax.tree.map(jnp.zeros_like, probe)._replace(row=jnp.int32(UNPRICED))
+    )
     is_objective = probe.is_objective
 
     value = jnp.where(is_objective, probe.value, jnp.inf)
     closer = probe.finite & jnp.isinf(old.value) & (probe.violation < old.violation)
-    best = select((value < old.value) | closer, Point(probe.x, value, probe.violation, probe.noise), old)
+    best = select(
+        (value < old.value) | closer, Point(probe.x, value, probe.violation, probe.noise), old
+    )
     level = jnp.where(is_objective, best.value, 0)
     drop = jnp.where(jnp.isfinite(old.value), old.value - best.value, 0)
 
@@ -64,7 +70,9 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     flat = is_objective & (spread == 0)
     depth = (probe.height - level) + dot(probe.normal, center - probe.x)
     noise = jnp.where(flat, 0, probe.noise + epsilon(center) * jnp.abs(depth))
-    cut = _merged(problem, setting, box, state, answer, Cut(probe.normal, depth, noise, is_objective, drop))
+    cut = _merged(
+        problem, setting, box, state, answer, Cut(probe.normal, depth, noise, is_objective, drop)
+    )
     region, verdict = problem.structure.method.cut(state.region, cut)
 
     variation = dot(probe.steepness, jnp.minimum(natural_size(plan.origin), box.radius))
@@ -74,7 +82,7 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
         variation=jnp.maximum(state.tally.variation, jnp.where(is_objective, variation, 0)),
     )
     overshoot, concave = _contradiction(problem, probe, old, answer)
-    closed = verdict.gap <= gap_target(problem, best.value, tally.variation)
+    closed = verdict.gap <= problem.tol * value_scale(best.value, tally.variation)
     # Guesses are only for finding a first point; a proof needs a round without them.
     restart = has(state.flags, Flag.GUESSED) & is_objective
     flags = state.flags
@@ -115,7 +123,9 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     return state._replace(tally=_recorded(problem, setting, plan, state, center))
 
 
-def _next_answer(problem: Problem, setting: Setting, box: Box, state: Round) -> tuple[Answer, Round]:
+def _next_answer(
+    problem: Problem, setting: Setting, box: Box, state: Round
+) -> tuple[Answer, Round]:
     """The cheapest cut that excludes the center: the box's, a remembered one, or a new one."""
     center, memory, no = state.region.center, state.memory, jnp.zeros((), bool)
 
@@ -175,7 +185,9 @@ def _recorded(problem: Problem, setting: Setting, plan: Plan, state: Round, cent
     tally, method = state.tally, problem.structure.method
     if tally.history is None:
         return tally
-    proved = ~open_variables(method, setting, plan.box, state).any() & ~has(state.flags, Flag.GUESSED)
+    proved = ~open_variables(method, setting, plan.box, state).any() & ~has(
+        state.flags, Flag.GUESSED
+    )
     bound = jnp.maximum(plan.bound, jnp.where(proved, state.bound, -jnp.inf))
     row = History(
         setting.subspace.lift(center),

@@ -1,0 +1,89 @@
+"""Compile a small solve into one CPU kernel.
+
+XLA's CPU runtime launches each fused operation separately, and for a small problem the launches
+cost ten times the arithmetic. XLA compiles a loop whole if it judges it tiny, by wrapping it in
+a call with the attribute `xla_cpu_small_call`. Setting that attribute asks for the same.
+
+That path has no scatter, sort, LAPACK or library fusion, and fails to compile if it meets one.
+So it is taken only for programs made of the operations listed here, at sizes that XLA keeps
+from its libraries, and on the releases of jaxlib that were tried.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib.version
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.program import all_equations
+from jaxsimplex._solver.loop import Result, solve
+
+_NEWEST_TRIED = (0, 12)
+_CALLS = {"cond", "custom_jvp_call", "custom_vjp_call", "jit", "scan", "while"}
+_OPERATIONS = set(
+    """abs add add_any and argmax argmin broadcast_in_dim cbrt ceil clamp concatenate
+    convert_element_type copy cos cosh cumsum div dot_general dynamic_slice dynamic_update_slice
+    eq exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log log1p logistic lt max
+    min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem
+    reshape rev round rsqrt select_n sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack xor""".split()  # noqa: SIM905
+)
+# From this many elements on, XLA hands reductions to a library.
+_LARGEST_ARRAY = 4095
+# A matrix that only multiplies vectors may be larger; a product of two matrices must be smaller.
+_LARGEST_MATRIX, _LARGEST_PRODUCT = 2**15, 2**9
+
+solve_jitted = jax.jit(solve)
+
+
+def fits_one_kernel(problem: Problem) -> bool:
+    """Whether `solve_in_one_kernel` can compile this problem."""
+    if tuple(map(int, jaxlib.version.__version__.split(".")[:2])) > _NEWEST_TRIED:
+        return False
+    return all(map(_is_supported, all_equations(solve_jitted.trace(problem).jaxpr)))
+
+
+def solve_in_one_kernel(problem: Problem) -> Result:
+    """`solve`, for the CPU."""
+    leaves, tree = jax.tree.flatten(problem)
+
+    @jax.jit
+    def kernel(arrays: list[Any]) -> Result:
+        given = iter(arrays)
+        inner = tree.unflatten([next(given) if x.size else jnp.zeros_like(x) for x in leaves])
+        # XLA aborts if it optimizes away every use of a parameter, so each one gets a use that
+        # changes nothing and that it cannot see through.
+        total = sum(array.ravel()[0].astype(jnp.float32) for array in arrays)
+        never = jnp.greater(total, total + 1).astype(jnp.int32)
+        return solve_jitted(dataclasses.replace(inner, max_steps=inner.max_steps - never))
+
+    result = kernel([leaf for leaf in leaves if leaf.size])
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def _is_supported(equation: Any) -> bool:
+    name = equation.primitive.name
+    avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if not all(_is_plain(aval) for aval in avals):
+        return False
+    if name in _CALLS:
+        return True
+    largest = _LARGEST_ARRAY
+    if name == "dot_general":
+        left, right, result = avals
+        (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+        if sorted((left.ndim, right.ndim)) == [1, 2] and result.ndim == len(contracted) == 1:
+            lengths = (*left.shape, *right.shape)
+            largest = _LARGEST_MATRIX if max(lengths) <= _LARGEST_ARRAY else 0
+        elif min(left.ndim, right.ndim) > 1 or batch:
+            work = result.size * math.prod(left.shape[axis] for axis in contracted)
+            largest = largest if work <= _LARGEST_PRODUCT else 0
+    return name in _OPERATIONS and all(aval.size <= largest for aval in avals)
+
+
+def _is_plain(aval: Any) -> bool:
+    return str(getattr(aval, "dtype", None)) in ("bool", "int32", "int64", "float32", "float64")

@@ -1,0 +1,96 @@
+"""Solve a batch a few problems at a time, refilling each lane as its problem finishes.
+
+For problems that do not fit one kernel: the lanes share the cost of launching operations and
+stay in cache, and a slow problem holds up its own lane only.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import select
+from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._solution import RUNNING
+from jaxsimplex._solver.loop import Result, finish, start
+from jaxsimplex._solver.review import review
+from jaxsimplex._solver.state import Plan, Round
+from jaxsimplex._solver.step import begin_round, is_running, step
+
+
+class _Lane(NamedTuple):
+    index: Array
+    is_new: Array
+    needs_round: Array
+    setting: Setting
+    plan: Plan
+    state: Round
+
+
+def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, width: int) -> Result:
+    """Solve `fetch(0)` to `fetch(count - 1)`. `axes` says which leaves differ between them."""
+
+    def each(function: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.vmap(function, in_axes=(axes, 0))
+
+    def fetch_lanes(indices: Array) -> Problem:
+        return jax.vmap(fetch, out_axes=axes)(jnp.minimum(indices, count - 1))
+
+    def is_busy(lane: _Lane) -> Array:
+        return (lane.index < count) & (lane.plan.status == RUNNING) & is_running(lane.state)
+
+    def fresh(problem: Problem, index: Array) -> _Lane:
+        setting, plan = start(problem)
+        yes = jnp.ones((), bool)
+        return _Lane(index, yes, yes, setting, plan, begin_round(problem, setting, plan))
+
+    def resume(problem: Problem, lane: _Lane) -> _Lane:
+        setting, plan = select(lane.is_new, start(problem), (lane.setting, lane.plan))
+        state = select(lane.needs_round, begin_round(problem, setting, plan), lane.state)
+        return lane._replace(setting=setting, plan=plan, state=state)
+
+    def advance(problem: Problem, lane: _Lane) -> Round:
+        return select(is_busy(lane), step(problem, lane.setting, lane.plan, lane.state), lane.state)
+
+    def conclude(problem: Problem, lane: _Lane) -> tuple[_Lane, Result]:
+        reviewed = review(problem, lane.setting, lane.plan, lane.state)
+        ended = ~is_busy(lane)
+        plan = select(ended & (lane.plan.status == RUNNING), reviewed, lane.plan)
+        lane = lane._replace(plan=plan, is_new=plan.status != RUNNING, needs_round=ended)
+        return lane, finish(problem, lane.setting, plan)
+
+    def run_pass(carry: tuple[_Lane, Array, Result]) -> tuple[_Lane, Array, Result]:
+        lanes, num_taken, results = carry
+        problems = fetch_lanes(lanes.index)
+        lanes = each(resume)(problems, lanes)
+        # A pass costs several steps, so it waits until a quarter of the lanes need one.
+        enough = 3 * jnp.count_nonzero(lanes.index < count) // 4
+        state = lax.while_loop(
+            lambda state: jnp.count_nonzero(is_busy(lanes._replace(state=state))) > enough,
+            lambda state: each(advance)(problems, lanes._replace(state=state)),
+            lanes.state,
+        )
+        lanes, found = each(conclude)(problems, lanes._replace(state=state))
+        done = lanes.is_new & (lanes.index < count)
+        places = jnp.where(done, lanes.index, count)
+        results = jax.tree.map(
+            lambda all_, new: all_.at[places].set(new, mode="drop"), results, found
+        )
+        taken = num_taken + jnp.cumsum(done, dtype=jnp.int32)
+        return lanes._replace(index=jnp.where(done, taken - 1, lanes.index)), taken[-1], results
+
+    def blank(problem: Problem, index: Array) -> tuple[_Lane, Result]:
+        lane = fresh(problem, index)
+        return lane, finish(problem, lane.setting, lane.plan)
+
+    def zeros(length: int, shapes: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
+
+    lane, result = jax.eval_shape(lambda: blank(fetch(jnp.int32(0)), jnp.int32(0)))
+    indices, everywhere = jnp.arange(width, dtype=jnp.int32), jnp.ones(width, bool)
+    lanes = zeros(width, lane)._replace(index=indices, is_new=everywhere, needs_round=everywhere)
+    carry = (lanes, jnp.int32(width), zeros(count, result))
+    return lax.while_loop(lambda carry: jnp.any(carry[0].index < count), run_pass, carry)[2]

@@ -1,0 +1,105 @@
+"""How a solve, alone or under any number of `vmap`s, is laid out on each platform."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxsimplex._arrays import entry
+from jaxsimplex._batch.kernel import fits_one_kernel, solve_in_one_kernel, solve_jitted
+from jaxsimplex._batch.lanes import solve_in_lanes
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._solver.loop import Result
+
+# Lanes share about one core's cache. With fewer than the least, they only add waste.
+_CACHE_BYTES, _MOST_LANES, _LEAST_LANES = 2**20, 32, 4
+
+# For each leaf, whether it carries each batch axis.
+_Carries = list[tuple[bool, ...]]
+
+
+def run(problem: Problem) -> Result:
+    """`solve`, with a batching rule that suits the platform. It cannot be differentiated."""
+    leaves, tree = jax.tree.flatten(problem)
+    return _over_axes(tree, (), [()] * len(leaves))([jnp.asarray(leaf) for leaf in leaves])
+
+
+def _over_axes(tree: Any, sizes: tuple[int, ...], carries: _Carries) -> Callable[..., Result]:
+    """The solver for a grid of problems. Each `vmap` over it adds an axis to the grid."""
+
+    @custom_vmap
+    def solve_grid(leaves: list[Array]) -> Result:
+        return _solve_grid(tree, sizes, carries, leaves)
+
+    @solve_grid.def_vmap
+    def _(size: int, is_batched: list[list[bool]], leaves: list[Array]) -> tuple[Result, Result]:
+        more = [(new, *old) for new, old in zip(is_batched[0], carries, strict=True)]
+        result = _over_axes(tree, (size, *sizes), more)(leaves)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return solve_grid
+
+
+def _solve_grid(
+    tree: Any, sizes: tuple[int, ...], carries: _Carries, leaves: list[Array]
+) -> Result:
+    count = math.prod(sizes)
+    shapes = [
+        jax.ShapeDtypeStruct(
+            leaf.shape[sum(axes) :], leaf.dtype, weak_type=jax.typeof(leaf).weak_type
+        )
+        for leaf, axes in zip(leaves, carries, strict=True)
+    ]
+    one = tree.unflatten(shapes)
+    if count == 0:
+        result = solve_jitted.eval_shape(one)
+        return jax.tree.map(lambda leaf: jnp.zeros(sizes + leaf.shape, leaf.dtype), result)
+    in_one_kernel = fits_one_kernel(one)
+    solve_one = solve_in_one_kernel if in_one_kernel else solve_jitted
+
+    def fetch(index: Array) -> Problem:
+        """Problem number `index`. Leaves that lack an axis are shared, never broadcast."""
+        picked = list(leaves)
+        for axis, size in enumerate(sizes):
+            place = lax.rem(
+                lax.div(index, jnp.int32(math.prod(sizes[axis + 1 :]))), jnp.int32(size)
+            )
+            picked = [
+                entry(x, place) if a[axis] else x for x, a in zip(picked, carries, strict=True)
+            ]
+        return tree.unflatten(picked)
+
+    def on_cpu() -> Result:
+        if not sizes:
+            return solve_one(tree.unflatten(leaves))
+        width = _lane_count(one, shapes, carries, count)
+        if in_one_kernel or width < _LEAST_LANES:
+            flat = lax.map(lambda i: solve_one(fetch(i)), jnp.arange(count, dtype=jnp.int32))
+        else:
+            axes = tree.unflatten([0 if any(carried) else None for carried in carries])
+            flat = solve_in_lanes(fetch, axes, count, width)
+        return jax.tree.map(lambda leaf: leaf.reshape(sizes + leaf.shape[1:]), flat)
+
+    def all_at_once() -> Result:
+        def function(*arrays: Array) -> Result:
+            return solve_jitted(tree.unflatten(arrays))
+
+        for axis in reversed(range(len(sizes))):
+            in_axes = [0 if carried[axis] else None for carried in carries]
+            function = jax.vmap(function, in_axes=tuple(in_axes), axis_size=sizes[axis])
+        return function(*leaves)
+
+    return lax.platform_dependent(cpu=on_cpu, default=all_at_once)
+
+
+def _lane_count(one: Problem, shapes: list[Any], carries: _Carries, count: int) -> int:
+    own = sum(shape.size for shape, axes in zip(shapes, carries, strict=True) if any(axes))
+    working = 4 * one.start.size**2 + 4 * one.num_constraints
+    shared = max(shape.size for shape in shapes) // one.start.size
+    return min(
+        _CACHE_BYTES // (one.start.dtype.itemsize * (own + working + shared)), _MOST_LANES, count
+    )

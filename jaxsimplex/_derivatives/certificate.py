@@ -1,0 +1,95 @@
+"""Solve while keeping the certificate, and read the multipliers from it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimplex._arrays import dot, ratio
+from jaxsimplex._batch.schedule import run
+from jaxsimplex._derivatives.newton import Model, assemble, model_at, newton_step
+from jaxsimplex._derivatives.pieces import Pieces, read_ledger
+from jaxsimplex._derivatives.refine import refine
+from jaxsimplex._methods.simplex import Simplex
+from jaxsimplex._oracle.probe import first_bound_row, first_wall_row
+from jaxsimplex._oracle.setting import Setting, prepare
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.subspace import picked_rows
+from jaxsimplex._solution import Multipliers, Status, code
+from jaxsimplex._solver.loop import Result
+
+
+class Certificate(NamedTuple):
+    """Weighted pieces that prove a solution optimal, or the problem infeasible."""
+
+    setting: Setting
+    pieces: Pieces
+    model: Model
+    weights: Array
+    # Flat vectors, and zero unless the problem was solved or proved infeasible.
+    multipliers: Multipliers
+    solved: Array
+
+
+def solve_certified(problem: Problem) -> tuple[Result, Certificate]:
+    """The result, refined if that was asked for, and its certificate."""
+    if problem.structure.method.certifies:
+        result = proof = run(problem.with_structure(certify=True))
+    else:
+        result = run(problem)
+        again = problem.with_structure(certify=True, method=Simplex(), history=0)
+        proof = run(dataclasses.replace(again, start=result.x))
+    assert proof.ledger is not None
+    solved, infeasible = (
+        (result.status == code(status)) & (proof.status == code(status))
+        for status in (Status.OPTIMAL, Status.INFEASIBLE)
+    )
+    setting = prepare(problem)[0]
+    pieces, weights = read_ledger(proof.ledger, result.x)
+    if problem.structure.refine:
+        result = refine(problem, setting, pieces, weights, result, solved)
+    model = model_at(problem, setting.subspace, pieces, result.x, result.scale)
+    corrected = newton_step(assemble(problem, pieces, model, weights), weights)[1]
+    weights = jnp.where(solved & jnp.isfinite(corrected).all(), corrected, weights)
+    multipliers = _multipliers(problem, setting, pieces, model, weights, solved)
+    multipliers = jax.tree.map(lambda m: jnp.where(solved | infeasible, m, 0), multipliers)
+    return result._replace(ledger=None), Certificate(
+        setting, pieces, model, weights, multipliers, solved
+    )
+
+
+def basis(setting: Setting) -> tuple[Array, Array]:
+    """Which equalities were solved, and their square matrix in the variables solved for."""
+    subspace, matrix = setting.subspace, setting.equalities.matrix
+    picks = picked_rows(subspace.sources, len(matrix), matrix)
+    square = dot(dot(picks, matrix), subspace.solved.T)
+    return picks, square + jnp.diag((subspace.sources < 0).astype(matrix.dtype))
+
+
+def _multipliers(
+    problem: Problem, setting: Setting, pieces: Pieces, model: Model, weights: Array, solved: Array
+) -> Multipliers:
+    first, size = first_bound_row(problem), model.x.size
+    totals = jnp.zeros(first_wall_row(problem), weights.dtype)
+    totals = jnp.maximum(totals.at[jnp.maximum(pieces.rows, 0)].add(weights, mode="drop"), 0)
+    gradient = dot(weights, jnp.where(weights[:, None] != 0, model.gradients, 0))
+    prices = jnp.zeros(problem.num_equalities, weights.dtype)
+    if problem.num_equalities:
+        # Equalities that contradict each other are found before any cut is made.
+        equalities, lifted = setting.equalities, setting.subspace.lift(model.x)
+        residual = equalities.residual(lifted)
+        allowance = equalities.allowance(jnp.maximum(setting.subspace.sizes(model.x), 1))
+        prices = jnp.where(~solved & (jnp.abs(residual) > allowance), residual, 0)
+        prices = ratio(prices, jnp.abs(prices).sum())
+        picks, square = basis(setting)
+        left = dot(setting.subspace.solved, gradient + dot(prices, equalities.matrix))
+        prices -= dot(jnp.linalg.solve(square.T, left), picks)
+        gradient += dot(prices, equalities.matrix)
+    # A pinned variable's bounds take whatever force is left on it.
+    pinned = jnp.where(setting.lower == setting.upper, gradient, 0)
+    crossed = (problem.parameters.lower > problem.parameters.upper).astype(weights.dtype)
+    lower = totals[first : first + size] + jnp.maximum(pinned, 0) + crossed
+    upper = totals[first + size :] + jnp.maximum(-pinned, 0) + crossed
+    return Multipliers(totals[1:first], prices, lower, upper)

@@ -1,0 +1,162 @@
+"""The method as an Optax transformation, for values and gradients computed elsewhere."""
+
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, select
+from jaxsimplex._methods.base import Cut, Method
+from jaxsimplex._problem.problem import DEFAULT_METHOD, read_method, read_radius
+from jaxsimplex._problem.variables import concatenate, read_variable
+
+if TYPE_CHECKING:
+    import optax
+
+# Cuts by the box's sides after one evaluation, for each variable. A few are nearly always enough.
+_MOST_BOX_CUTS = 100
+
+
+class OptaxState(NamedTuple):
+    """The first five fields are public."""
+
+    best_params: Any
+    best_value: Array
+    lower_bound: Array
+    gap: Array
+    done: Array
+    region: Any
+    box: tuple[Array, Array]
+
+
+def as_optax(
+    radius: Any, *, method: Method = DEFAULT_METHOD
+) -> "optax.GradientTransformationExtraArgs":
+    """Simplex embedding as an Optax optimizer, over the box within `radius` of the first params.
+
+    Call `update(grads, state, params, value=value)` with the exact value and a subgradient at
+    `params`. With constraints, also pass the largest one as `constraint_value=` and its
+    subgradient as `constraint_grad=`; where that is positive, the objective is ignored.
+
+    The params are the next point to evaluate, and do not improve steadily. Read the answer from
+    the state: `best_params`, `best_value`, `lower_bound` (over the box, which does not grow) and
+    `gap`. Once more cuts cannot help, `done` is true and the params move to the best ones.
+
+    Args:
+      radius: The box's half-width, a scalar or shaped like the params.
+      method: `Simplex(deep=...)` or `Ellipsoid(deep=...)`.
+
+    >>> import jax.numpy as jnp, jaxsimplex, optax
+    >>> optimizer, params = jaxsimplex.as_optax(10.0), jnp.zeros(2)
+    >>> state = optimizer.init(params)
+    >>> while state.gap > 1e-4 and not state.done:
+    ...     value, grads = jnp.abs(params - 3).sum(), jnp.sign(params - 3)
+    ...     updates, state = optimizer.update(grads, state, params, value=value)
+    ...     params = optax.apply_updates(params, updates)
+    >>> state.best_params.round(2).tolist()
+    [3.0, 3.0]
+    """
+    import optax  # Slow to import, and needed nowhere else.
+
+    method = read_method(method)
+    if method.memory or method.combine > 1:
+        raise ValueError("as_optax sees one cut at a time: its method takes no memory or combine.")
+
+    def init(params: Any) -> OptaxState:
+        layout, start = read_variable(params, "params")
+        start = jnp.asarray(start)
+        widths = jnp.asarray(read_radius(radius, layout, start.dtype))
+        region = method.enclose(start, widths, jnp.ones(start.size, bool))
+        inf, box = jnp.full((), jnp.inf, start.dtype), (start - widths, start + widths)
+        return OptaxState(layout.unflatten(start), inf, -inf, inf, jnp.zeros((), bool), region, box)
+
+    def update(
+        updates: Any,
+        state: OptaxState,
+        params: Any = None,
+        *,
+        value: Any = None,
+        constraint_value: Any = None,
+        constraint_grad: Any = None,
+        **extra_args: Any,
+    ) -> tuple[Any, OptaxState]:
+        del extra_args  # Optax passes every extra argument to every link of a chain.
+        if params is None or value is None or jnp.ndim(value):
+            raise TypeError(
+                "as_optax needs params and a scalar value: update(grads, state, params, value=value)."
+            )
+        if (constraint_value is None) != (constraint_grad is None) or np.ndim(constraint_value):
+            raise TypeError("Give a scalar constraint_value and its constraint_grad, or neither.")
+        layout, dtype = read_variable(state.best_params, "params")[0], state.gap.dtype
+
+        def flat(tree: Any, name: str) -> Array:
+            leaves, found = jax.tree.flatten(tree)
+            if found != layout.tree or tuple(map(jnp.shape, leaves)) != layout.shapes:
+                raise ValueError(f"{name} must have the structure and shapes of the first params.")
+            return jnp.asarray(concatenate(leaves, dtype))
+
+        x, best = flat(params, "params"), flat(state.best_params, "params")
+        plane, feasible = (jnp.asarray(value, dtype), flat(updates, "grads")), jnp.ones((), bool)
+        if constraint_value is not None:
+            violated = (
+                jnp.asarray(constraint_value, dtype),
+                flat(constraint_grad, "constraint_grad"),
+            )
+            feasible = violated[0] <= 0
+            plane = select(feasible, plane, violated)
+        state, target = _advance(method, state._replace(best_params=best), x, *plane, feasible)
+        return layout.unflatten(target - x), state._replace(
+            best_params=layout.unflatten(state.best_params)
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _advance(
+    method: Method, state: OptaxState, x: Array, value: Array, gradient: Array, feasible: Array
+) -> tuple[OptaxState, Array]:
+    """The state after a cut at `x`, with flat params, and the point to evaluate next."""
+    center, eps = state.region.center, epsilon(x)
+    finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    improved = finite & feasible & (value < state.best_value)
+    best, best_value = select(improved, (x, value), (state.best_params, state.best_value))
+    drop = jnp.where(improved & jnp.isfinite(state.best_value), state.best_value - value, 0)
+    depth = value - jnp.where(feasible, best_value, 0) + dot(gradient, center - x)
+    noise = eps * (dot(jnp.abs(gradient), jnp.abs(x)) / 4 + jnp.abs(value) + jnp.abs(depth))
+    region, verdict = method.cut(state.region, Cut(gradient, depth, noise, feasible, drop))
+    bound = jnp.where(jnp.isfinite(verdict.gap), best_value - verdict.gap, -jnp.inf)
+    bound = jnp.minimum(jnp.maximum(state.lower_bound, bound), best_value)
+    # Only a cut at the center can show that cuts no longer help; the first one is made elsewhere.
+    central = jnp.all(
+        jnp.abs(center - x) <= method.reach(state.region) * 1e-4 + 4 * eps * jnp.abs(x)
+    )
+    done = verdict.empty | (verdict.spent & central) | (verdict.gap <= 0)
+    region = _back_into_box(method, region, *state.box)
+    after = OptaxState(best, best_value, bound, best_value - bound, done, region, state.box)
+    state = select(finite & ~state.done, after, state)
+    # Outside the function's domain, try again half way to the best point.
+    target = jnp.where(finite, state.region.center, (x + state.best_params) / 2)
+    target = jnp.where(finite | jnp.any(x != state.best_params), target, center)
+    return state, jnp.where(state.done, state.best_params, jnp.clip(target, *state.box))
+
+
+def _back_into_box(method: Method, region: Any, lower: Array, upper: Array) -> Any:
+    def excess(region: Any) -> Array:
+        return jnp.maximum(lower - region.center, region.center - upper)
+
+    def is_outside(carry: tuple[Any, Array]) -> Array:
+        return jnp.any(excess(carry[0]) > 0) & (carry[1] < _MOST_BOX_CUTS * lower.size)
+
+    def cut_by_side(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        region, count = carry
+        index = argmax(excess(region))
+        normal = jnp.where(is_at(index, lower.size), jnp.sign(region.center - upper), 0)
+        zero = jnp.zeros((), lower.dtype)
+        cut = Cut(normal, entry(excess(region), index), zero, jnp.zeros((), bool), zero)
+        return method.cut(region, cut)[0], count + 1
+
+    return lax.while_loop(is_outside, cut_by_side, (region, jnp.int32(0)))[0]

@@ -1,0 +1,118 @@
+"""Pictures of a solve. They need Matplotlib, which the `plot` extra installs."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxsimplex._oracle import functions
+from jaxsimplex._problem.problem import Problem, read_problem
+from jaxsimplex._solution import Solution
+from jaxsimplex._stepwise import Solver
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "simplices"]
+
+_GRID = 200
+
+
+def convergence(solution: Solution, *, gap: bool = False, ax: "Axes | None" = None) -> "Axes":
+    """Plot the best value and the lower bound against steps.
+
+    Args:
+      solution: The solution of one problem, solved with `history=`.
+      gap: Plot their difference instead, on a logarithmic axis.
+      ax: The axes to draw on; new ones by default.
+    """
+    if solution.history is None or np.ndim(solution.status):
+        raise ValueError(
+            "solution must be that of one problem, solved with a history: "
+            "minimize(..., history=500). From a batch, take jax.tree.map(lambda a: a[i], solution)."
+        )
+    ax = _axes(ax)
+    count = min(int(solution.num_steps), len(solution.history.value))
+    steps = np.arange(1, count + 1)
+    value = np.asarray(solution.history.value)[:count]
+    bound = np.asarray(solution.history.lower_bound)[:count]
+    if gap:
+        ax.semilogy(steps, value - bound, drawstyle="steps-post")
+    else:
+        ax.plot(steps, value, drawstyle="steps-post", label="best value")
+        ax.plot(steps, bound, drawstyle="steps-post", label="lower bound")
+        ax.legend()
+    ax.set(xlabel="step", ylabel="proved gap" if gap else "objective")
+    return ax
+
+
+def simplices(
+    objective: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    steps: int = 12,
+    ax: "Axes | None" = None,
+    **options: Any,
+) -> "Axes":
+    """Draw the first simplices of a problem in two variables over its objective's contours.
+
+    The view is the first search box, which `bounds` or `radius` sets. Infeasible points are grey.
+
+    Args:
+      objective: As for `minimize`, as are `x0`, `args` and the other options.
+      steps: The number of cuts to draw.
+      ax: The axes to draw on; new ones by default.
+    """
+    problem, solver = (
+        read_problem(objective, x0, args, **options),
+        Solver(objective, x0, args, **options),
+    )
+    method, state = problem.structure.method, solver.init()
+    if problem.start.size != 2 or not np.all(state.setting.subspace.free):
+        raise ValueError("x0 must have two variables, neither pinned nor tied by an equality.")
+    if method.vertices(state.round.region) is None:
+        raise ValueError("method must be a Simplex for there to be simplices to draw.")
+    ax, box = _axes(ax), state.plan.box
+    _draw_contours(ax, problem, np.asarray(box.lower), np.asarray(box.upper))
+    from matplotlib import colormaps
+
+    centers = []
+    for color in colormaps["plasma"](np.linspace(0, 0.85, steps + 1)):
+        if not state.done:
+            corners = np.asarray(method.vertices(state.round.region))
+            ax.fill(*corners.T, fill=False, edgecolor=color, linewidth=1.3)
+            centers.append((*np.asarray(state.round.region.center), color))
+            state = solver.step(state)
+    for x, y, color in centers:
+        ax.plot(x, y, "o", color=color, markersize=3.5)
+    limits = np.stack([box.lower, box.upper], axis=1)
+    ax.set(xlim=limits[0], ylim=limits[1], xlabel="x[0]", ylabel="x[1]")
+    return ax
+
+
+def _draw_contours(ax: "Axes", problem: Problem, lower: np.ndarray, upper: np.ndarray) -> None:
+    grid = np.meshgrid(*np.linspace(lower, upper, _GRID, dtype=lower.dtype).T)
+    points = np.stack(grid, axis=-1).reshape(-1, 2)
+
+    def largest(name: str) -> np.ndarray:
+        rows = jax.jit(jax.vmap(lambda x: functions.values(problem, name, x).max()))(points)
+        return np.ma.masked_invalid(np.reshape(rows, (_GRID, _GRID)))
+
+    ax.contour(*grid, largest("objective"), levels=15, colors="0.6", linewidths=0.6)
+    if problem.num_constraints:
+        ax.contourf(*grid, largest("constraints"), levels=[0, np.inf], colors="0.9")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "jaxsimplex.plot needs Matplotlib. Install the plot extra: pip install '.[plot]' in "
+            "a clone of jaxsimplex, or pip install matplotlib."
+        ) from error
+    return plt.subplots(layout="constrained")[1]
