@@ -151,13 +151,17 @@ def with_cvxpy(problems, tol):
             columns, rows = np.tril_indices(order)
             spread = np.zeros((order, order, rows.size))
             weights = np.where(rows == columns, 1, np.sqrt(0.5))
-            spread[rows, columns, range(rows.size)] = spread[columns, rows, range(rows.size)] = weights
+            spread[rows, columns, range(rows.size)] = spread[columns, rows, range(rows.size)] = (
+                weights
+            )
             matrix = spread.reshape(order**2, -1) @ slack[split:]
             limits.append(cp.reshape(matrix, (order, order), order="C") >> 0)
         cost = p.q @ x + (cp.quad_form(x, p.P) / 2 if p.P.nnz else 0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            cp.Problem(cp.Minimize(cost), limits).solve("CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol)
+            cp.Problem(cp.Minimize(cost), limits).solve(
+                "CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol
+            )
         return x.value
 
     problems = [_with_box_rows(problem) for problem in problems]

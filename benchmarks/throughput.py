@@ -80,7 +80,9 @@ def main():
     print_header(
         "Family", "Solver", "Setting", "Problems", "µs each", "Compile s", "Accurate", "Worst error"
     )
-    results = {name: compare(FAMILIES[name](), options.count, options.peers) for name in options.families}
+    results = {
+        name: compare(FAMILIES[name](), options.count, options.peers) for name in options.families
+    }
     print("\nEach peer's best accurate time over that of batched in float64:\n")
     print_header("Family", "jaxsimplex µs", *options.peers)
     for name, times in results.items():

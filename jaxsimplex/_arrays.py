@@ -24,8 +24,43 @@ def epsilon(like: Any) -> float:
 
 
 def argmax(values: Array) -> Array:
-    """The int32 index of the largest entry of a vector. NaN counts as largest."""
-    return lax.argmax(values, 0, jnp.int32)
+    """The int32 index of a largest entry along the last axis. NaN counts as largest.
+
+    For floats this runs several times faster than `lax.argmax` on a CPU, as two plain integer
+    reductions. The second finds the entry nearest the maximum, and does not test for equality,
+    which compiled code may get wrong.
+    """
+    if not jnp.issubdtype(values.dtype, jnp.floating) or values.dtype.itemsize < 4:
+        return lax.argmax(values, values.ndim - 1, jnp.int32)
+    if values.dtype.itemsize == 4 and values.shape[-1] > 2**16:
+        return lax.argmax(values, values.ndim - 1, jnp.int32)
+    values = jnp.where(jnp.isnan(values), jnp.inf, lax.stop_gradient(values))
+    top = lax.bitcast_convert_type(_ordered(_ordered(_bits(values)).max(-1)), values.dtype)
+    distances = jnp.where(values >= top[..., None], 0, top[..., None] - values)
+    return _index_of_largest(~_bits(distances))
+
+
+def rough_argmax(values: Array) -> Array:
+    """Like `argmax` of a vector in one reduction, but blind to its entries' last log2(size) bits."""
+    if values.dtype.itemsize == 4 and values.size > 2**16:
+        return argmax(values)
+    return _index_of_largest(_ordered(_bits(jnp.where(jnp.isnan(values), jnp.inf, values))))
+
+
+def _bits(values: Array) -> Array:
+    return lax.bitcast_convert_type(values, np.dtype(f"int{8 * values.dtype.itemsize}"))
+
+
+def _ordered(bits: Array) -> Array:
+    """Maps floats' bits to integers of the same order, and back."""
+    return bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & np.iinfo(bits.dtype).max)
+
+
+def _index_of_largest(keys: Array) -> Array:
+    """The index rides in the low bits of each key."""
+    mask = 2 ** (keys.shape[-1] - 1).bit_length() - 1
+    places = lax.broadcasted_iota(keys.dtype, keys.shape, keys.ndim - 1)
+    return (mask - (((keys | mask) - places).max(-1) & mask)).astype(jnp.int32)
 
 
 def entry(array: Array, index: Array) -> Array:
@@ -52,6 +87,16 @@ def is_at(index: Array, size: int) -> Array:
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two trees, with a scalar condition."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def smaller(left: Array, right: Array | float) -> Array:
+    """One instruction, unlike `jnp.minimum`. If either is NaN, it gives `right`."""
+    return jnp.where(left < right, left, right)
+
+
+def larger(left: Array, right: Array | float) -> Array:
+    """One instruction, unlike `jnp.maximum`. If either is NaN, it gives `right`."""
+    return jnp.where(left > right, left, right)
 
 
 def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> Array:

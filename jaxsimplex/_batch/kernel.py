@@ -25,11 +25,11 @@ from jaxsimplex._solver.loop import Result, solve
 _NEWEST_TRIED = (0, 12)
 _CALLS = {"cond", "custom_jvp_call", "custom_vjp_call", "jit", "scan", "while"}
 _OPERATIONS = set(
-    """abs add add_any and argmax argmin broadcast_in_dim cbrt ceil clamp concatenate
+    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate
     convert_element_type copy cos cosh cumsum div dot_general dynamic_slice dynamic_update_slice
     eq exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log log1p logistic lt max
-    min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem
-    reshape rev round rsqrt select_n sign sin sinh slice split sqrt square squeeze stack
+    min mul ne neg not optimization_barrier or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem
+    reshape rev round rsqrt select_n shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tanh transpose unstack xor""".split()  # noqa: SIM905
 )
 # From this many elements on, XLA hands reductions to a library.

@@ -3,12 +3,12 @@
 import abc
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 from jax import Array
 
 
 class Cut(NamedTuple):
-    """The half-space `depth + normal @ (x - center) <= 0`, which holds all that is worth keeping."""
+    """The half-space `depth + normal @ (x - center) <= 0`, which holds all worth keeping."""
 
     normal: Array
     depth: Array
@@ -78,9 +78,13 @@ class Method(abc.ABC):
     def default_steps(self, size: int) -> int:
         """A number of cuts that is ample for `size` variables."""
 
-    def merge(self, region: Any, cuts: Cut) -> Cut:
-        """One cut from a stack of constraint cuts, the most violated first."""
-        return jax.tree.map(lambda stack: stack[0], cuts)
+    def heading(self, region: Any) -> Array:
+        """The way from the center to where the solution seems to be, for the oracle to try."""
+        return jnp.zeros_like(region.center)
+
+    def merge(self, region: Any, cut: Cut, others: Cut) -> Cut:
+        """One cut from a constraint's cut and a stack of others, some of which may be zero."""
+        return cut
 
     def vertices(self, region: Any) -> Array | None:
         """The region's corners, if it has any."""

@@ -4,11 +4,22 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import argmax, dot, entry, epsilon, generic_direction, is_at, ratio, select
+from jaxsimplex._arrays import (
+    argmax,
+    dot,
+    entry,
+    epsilon,
+    generic_direction,
+    is_at,
+    ratio,
+    rough_argmax,
+    select,
+    smaller,
+)
 from jaxsimplex._methods.base import Cut, Method, Pricing, Verdict, check_count, check_flag
 
 # The simplex is spent once its facets are uncertain by this many of its heights, in total.
@@ -25,6 +36,7 @@ class Region(NamedTuple):
     center: Array
     # vᵢ - c. Absolute vertices would run out of digits long before these do.
     offsets: Array
+    # 1 for the vertices that exist. The others lie somewhere inside the simplex.
     alive: Array
     # wᵢ: the weight of objective cuts in the facet opposite vertex i.
     level_weights: Array
@@ -65,26 +77,24 @@ class Simplex(Method):
         # Rows of a cosine transform form a regular simplex in any dimension, traced or not, and
         # one far from the axes, along which axis-parallel cuts would meet the worst case.
         dtype = center.dtype
-        alive = jnp.concatenate([jnp.ones(1, bool), free])
-        rank = jnp.cumsum(alive.astype(dtype)) - 1
+        alive = jnp.concatenate([jnp.ones(1, dtype), free.astype(dtype)])
+        rank = jnp.cumsum(alive) - 1
         count = rank[-1] + 1
         waves = jnp.cos(jnp.outer(rank + 0.5, rank[1:]) * (math.pi / count))
-        waves = jnp.where(alive[:, None] & free[None], waves, 0)
+        waves *= jnp.outer(alive, alive[1:])
         # Starts are often kinks or edges of a domain, where cuts are least trustworthy.
         nudge = jnp.where(free, generic_direction(center) / 32, 0)
         size = 2.01 * jnp.max(jnp.abs(waves).sum(1) + dot(waves, nudge))
         moved = center + nudge * half_widths
         offsets = (size * waves + nudge[None]) * half_widths[None] - (moved - center)[None]
         zeros = jnp.zeros_like(rank)
-        return Region(moved, jnp.where(alive[:, None], offsets, 0), alive, zeros, zeros)
+        return Region(moved, offsets, alive, zeros, zeros)
 
     def cut(self, region: Region, cut: Cut) -> tuple[Region, Verdict]:
         center, offsets, alive, level_weights, errors = region
-        count = alive.astype(center.dtype).sum()
         anchor, least, rises = _rises(region, cut.normal)
-        noise = (
-            cut.noise + epsilon(center) * dot(jnp.abs(offsets), jnp.abs(cut.normal)).sum() / count
-        )
+        tip = entry(offsets, anchor)
+        noise = cut.noise + epsilon(center) * jnp.abs(cut.normal * tip).sum()
 
         # The cut, plus each facet times its rise, is constant: that identity is the proof.
         level = dot(rises, level_weights)
@@ -93,49 +103,57 @@ class Simplex(Method):
         gap = ratio(doubt - cut.depth - least - cut.drop * level, weight, jnp.inf)
         empty = (weight == 0) & (cut.depth + least > _EMPTY_MARGIN * doubt)
 
-        height = -least - cut.depth if self.deep else -least
-        inverse_height = ratio(1, height)
+        inverse_height = ratio(1, -least - cut.depth if self.deep else -least)
         at_anchor = is_at(anchor, alive.size)
-        others = alive & ~at_anchor
-        slopes = jnp.where(others, rises * inverse_height - 1, 0)
-        step = jnp.where(height > 0, best_step(slopes), 0)
+        others = jnp.where(at_anchor, 0, alive)
+        slopes = rises * inverse_height - others
+        step = best_step(slopes)
         stretch = jnp.where(at_anchor, 1 - step, 1 + step * slopes)
-        new_weight = step * inverse_height
+        scales = others / (1 + step * slopes)
 
         # Cutting first and shifting second keeps Theorem 1's guarantee at every step.
         older = level_weights * stretch
         total = older.sum()
-        drop = jnp.minimum(cut.drop, ratio(1 - _LEAST_SHRINK, total)) if self.deep else 0.0
+        drop = cut.drop if self.deep else jnp.zeros_like(total)
+        drop = jnp.where(drop * total < 1 - _LEAST_SHRINK, drop, ratio(1 - _LEAST_SHRINK, total))
         shrink = 1 - drop * total
 
-        tip = entry(offsets, anchor)
-        scales = jnp.where(others, 1 / stretch, 0)
-        edges = offsets - tip[None]
-        mean = dot(scales * (shrink / count), edges)
-        move = tip + mean + dot(scales * drop * older, edges)
+        # The new centroid, as a mix of the old vertices. Each edge from the tip is scaled, and
+        # the shift draws the result toward the mean of the vertices under `older`.
+        shares = scales * (shrink / alive.sum())
+        mean = dot(shares, offsets) - shares.sum() * tip
+        pulls = scales * older * drop
+        move = mean + dot(pulls, offsets) + (1 - pulls.sum()) * tip
         moved = center + move
         # Whatever the center loses to rounding stays in the offsets, so no vertex moves.
         base = (move - (moved - center)) - mean
-        offsets = jnp.where(alive[:, None], (shrink * scales)[:, None] * edges + base[None], 0)
+        offsets = (shrink * scales)[:, None] * (offsets - tip[None]) + base[None]
 
-        gain = jnp.where(at_anchor, new_weight, 0)
-        level_weights = (older + jnp.where(cut.is_objective, gain, 0)) / shrink
-        errors = (errors * stretch + gain * noise) / shrink
+        growth = 1 / shrink
+        factors, gain = stretch * growth, step * inverse_height * growth
+        gains = jnp.where(at_anchor, gain, 0)
+        level_weights = level_weights * factors + gains * cut.is_objective.astype(gain.dtype)
+        errors = errors * factors + gains * noise
         spent = ~(errors.sum() < _MOST_ERROR) | jnp.all(moved == center)
-        proof = Pricing(rises, anchor, jnp.ones_like(gap))
-        update = Pricing(stretch / shrink, anchor, new_weight / shrink)
+        proof, update = Pricing(rises, anchor, jnp.ones_like(gap)), Pricing(factors, anchor, gain)
         region = Region(moved, offsets, alive, level_weights, errors)
         return region, Verdict(gap, empty, spent, proof, update)
 
-    def merge(self, region: Region, cuts: Cut) -> Cut:
+    def heading(self, region: Region) -> Array:
+        """To the point that the simplex would shrink to if the best value fell to the bound."""
+        if not self.deep:
+            return super().heading(region)
+        return dot(region.level_weights * ratio(1, region.level_weights.sum()), region.offsets)
+
+    def merge(self, region: Region, cut: Cut, others: Cut) -> Cut:
         """Add each cut with the least weight that cancels a component; keep it if it helps."""
 
         def add(best: tuple[Cut, Array], other: Cut) -> tuple[tuple[Cut, Array], None]:
-            own, others = dot(region.offsets, best[0].normal), dot(region.offsets, other.normal)
-            top = argmax(jnp.where(region.alive, own, -jnp.inf))
-            own, others = own - entry(own, top), others - entry(others, top)
-            cancels = region.alive & (own < 100 * epsilon(own) * own.min()) & (others > 0)
-            weight = jnp.min(ratio(-own, jnp.where(cancels, others, 0), jnp.inf))
+            own, added = dot(region.offsets, best[0].normal), dot(region.offsets, other.normal)
+            top = argmax(jnp.where(region.alive > 0, own, -jnp.inf))
+            own, added = own - entry(own, top), added - entry(added, top)
+            cancels = (region.alive > 0) & (own < 100 * epsilon(own) * own.min()) & (added > 0)
+            weight = jnp.min(ratio(-own, jnp.where(cancels, added, 0), jnp.inf))
             usable = jnp.isfinite(weight) & (other.depth > 0)
             weight = jnp.where(usable, weight, 0)
             summed = best[0]._replace(
@@ -146,17 +164,16 @@ class Simplex(Method):
             score = self._log_ratio(region, summed)
             return select(usable & (score < best[1]), (summed, score), best), None
 
-        first, rest = super().merge(region, cuts), jax.tree.map(lambda stack: stack[1:], cuts)
-        return lax.scan(add, (first, self._log_ratio(region, first)), rest)[0][0]
+        return lax.scan(add, (cut, self._log_ratio(region, cut)), others)[0][0]
 
     def reach(self, region: Region) -> Array:
         return jnp.abs(region.offsets).max(0) * (1 + 2 * region.errors.sum())
 
     def log_volume(self, region: Region) -> Array:
-        free, dtype = region.alive[1:], region.center.dtype
+        free, dtype = region.alive[1:] > 0, region.center.dtype
         edges = region.offsets[1:] - region.offsets[:1]
         edges = jnp.where(free[:, None] & free[None], edges, jnp.eye(free.size, dtype=dtype))
-        return jnp.linalg.slogdet(edges)[1] - lax.lgamma(region.alive.astype(dtype).sum())
+        return jnp.linalg.slogdet(edges)[1] - lax.lgamma(region.alive.sum())
 
     def vertices(self, region: Region) -> Array:
         return region.center[None] + region.offsets
@@ -165,26 +182,27 @@ class Simplex(Method):
         """log q, had this cut been made."""
         anchor, least, rises = _rises(region, cut.normal)
         height = -least - cut.depth if self.deep else -least
-        others = region.alive & ~is_at(anchor, rises.size)
-        slopes = jnp.where(others, rises * ratio(1, height) - 1, 0)
+        slopes = rises * ratio(1, height) - jnp.where(is_at(anchor, rises.size), 0, region.alive)
         return jnp.where(height > 0, -jnp.log1p(best_step(slopes) * slopes).sum(), -jnp.inf)
 
 
 def best_step(slopes: Array) -> Array:
     """The t in [0, 1] that nearly minimizes q(t) = ∏ 1 / (1 + t βᵢ), for βᵢ >= -1."""
-    total, least = slopes.sum(), slopes.min()
-    guess = jnp.minimum(ratio(total, dot(slopes, slopes) - total * least), 1)
-    guess = jnp.where(total > 0, guess, 0)
+    total = slopes.sum()
+    # Not `min`, whose care for NaN costs more than the rest of this function.
+    lowest = -lax.reduce(slopes, np.zeros((), slopes.dtype), smaller, (0,))
+    guess = smaller(ratio(total, dot(slopes, slopes) + total * lowest), 1)
     terms = slopes / (1 + guess * slopes)
+    newton = guess + ratio(terms.sum(), dot(terms, terms))
     # The Newton step stays clear of the pole at t = -1 / min β.
-    ceiling = jnp.minimum(1, (guess + ratio(1, -least, 2.0)) / 2)
-    newton = jnp.clip(guess + ratio(terms.sum(), dot(terms, terms)), guess, ceiling)
-    return jnp.where(total > 0, jnp.where(least >= 0, 1, newton), 0)
+    step = smaller(smaller(newton, (guess + ratio(1, lowest)) / 2), 1)
+    return jnp.where(total > 0, jnp.where(lowest > 0, step, 1), 0)
 
 
 def _rises(region: Region, normal: Array) -> tuple[Array, Array, Array]:
     """The vertex p that a cut keeps best, its height along the normal, and aᵢ - aₚ."""
     heights = dot(region.offsets, normal)
-    anchor = argmax(jnp.where(region.alive, -heights, -jnp.inf))
+    pick = rough_argmax if heights.dtype.itemsize == 8 or heights.size <= 16 else argmax
+    anchor = pick(jnp.where(region.alive > 0, -heights, -jnp.inf))
     least = entry(heights, anchor)
-    return anchor, least, jnp.where(region.alive, heights - least, 0)
+    return anchor, least, jnp.abs(heights - least) * region.alive

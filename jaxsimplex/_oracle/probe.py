@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at
+from jaxsimplex._arrays import dot, entry, epsilon, is_at, rough_argmax, select
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._oracle.setting import Point, Setting
 from jaxsimplex._problem.problem import Problem
 
 # Rows are numbered: the objective, the constraints, lower bounds, upper bounds, walls.
@@ -59,6 +59,20 @@ class Probe(NamedTuple):
         return self.height + dot(self.normal, point - self.x)
 
 
+def blank_probe(like: Array) -> Probe:
+    """The cut 0 <= 0, which changes nothing."""
+    vector, zero = jnp.zeros_like(like), jnp.zeros((), like.dtype)
+    row, no = jnp.int32(UNPRICED), jnp.zeros((), bool)
+    return Probe(vector, row, zero, zero, vector, vector, zero, zero + jnp.inf, no)
+
+
+def better_point(best: Point, probe: Probe) -> Point:
+    """The lower of two feasible points, or else the less infeasible."""
+    value = jnp.where(probe.is_objective, probe.value, jnp.inf)
+    wins = (value < best.value) | ((best.value == jnp.inf) & (probe.violation < best.violation))
+    return select(wins, Point(probe.x, value, probe.violation, probe.noise), best)
+
+
 def first_bound_row(problem: Problem) -> int:
     return 1 + problem.num_constraints
 
@@ -92,7 +106,7 @@ def probe_box(problem: Problem, setting: Setting, box: Box, point: Array) -> Pro
     """The most violated side of the box, which costs no evaluation."""
     lifted = setting.subspace.lift(point)
     excess = jnp.maximum(box.lower - lifted, lifted - box.upper)
-    index = argmax(excess / box.radius)
+    index = rough_argmax(excess / box.radius)
     above = entry(lifted > box.upper, index)
     is_bound = entry(
         jnp.where(above, box.upper >= setting.upper, box.lower <= setting.lower), index
@@ -115,7 +129,7 @@ def probe_functions(problem: Problem, setting: Setting, box: Box, point: Array) 
     if problem.num_constraints:
         rows, pull_back = functions.linearize(problem, "constraints", x)
         excess = rows - box.slack
-        worst = argmax(excess)
+        worst = rough_argmax(excess)
 
         def constraint() -> tuple[Array, Array, Array]:
             weights = is_at(worst, rows.size).astype(x.dtype)

@@ -51,7 +51,9 @@ class Setting(NamedTuple):
     pole_signs: Array
 
     def place(self, point: Array) -> Array:
-        """Where the user's functions are evaluated for a point of the search region."""
+        """Where the user's functions are evaluated for a point of the search box."""
+        if not len(self.subspace.offsets):
+            return point
         return jnp.clip(self.subspace.lift(point), self.lower, self.upper)
 
 

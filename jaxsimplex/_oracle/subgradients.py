@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsimplex._arrays import argmax
 from jaxsimplex._oracle import spectra
 from jaxsimplex._problem.program import Instruction, Program, flatten
 
@@ -74,8 +75,7 @@ def _winner(reduction: Instruction, operand: Array) -> Array:
     order = [*(axis for axis in range(operand.ndim) if axis not in axes), *axes]
     moved = operand.transpose(order)
     groups = moved.reshape((*moved.shape[: operand.ndim - len(axes)], -1))
-    pick = lax.argmax if reduction.name == "reduce_max" else lax.argmin
-    index = pick(groups, groups.ndim - 1, jnp.int32)
+    index = argmax(groups if reduction.name == "reduce_max" else -groups)
     marks = lax.broadcasted_iota(jnp.int32, groups.shape, groups.ndim - 1) == index[..., None]
     return marks.reshape(moved.shape).transpose(np.argsort(order).tolist())
 
@@ -145,9 +145,10 @@ def _floor(operand: Array) -> Array:
 def _root(instruction: Instruction, operand: Array) -> Array:
     degree = 2 if instruction.name == "sqrt" else 3
 
-    def tangent(_: Array, primals: tuple[Array], tangents: tuple[Array]) -> Array:
-        root = instruction.bind(_floor(jnp.asarray(primals[0])))[0]
-        return tangents[0] * _zero_if_nan(1 / (degree * root ** (degree - 1)))
+    def tangent(root: Array, _: tuple[Array], tangents: tuple[Array]) -> Array:
+        least = float(np.finfo(root.dtype).tiny) ** (1 / degree)
+        root = jnp.where(jnp.abs(root) > least, root, least)
+        return tangents[0] * (1 / degree / root ** (degree - 1))
 
     return _with_tangent(instruction, tangent, operand)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsimplex._arrays import larger, smaller
 from jaxsimplex._oracle.probe import Box
 from jaxsimplex._oracle.setting import Point
 from jaxsimplex._solution import History
@@ -28,6 +29,8 @@ class Round(NamedTuple):
     region: Any
     best: Point
     tally: Tally
+    # What share of the method's heading the next evaluation goes.
+    lean: Array
     # How far below the best value the latest cut allows the box's optimum to be.
     gap: Array
     # The highest lower bound over the box so far.
@@ -89,5 +92,5 @@ def has(flags: Array, flag: int) -> Array:
 
 def value_scale(value: Array, variation: Array) -> Array:
     """What `tol` is relative to."""
-    size = jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
-    return jnp.maximum(size, jnp.minimum(variation, 1))
+    size = jnp.where(value < jnp.inf, jnp.abs(value), 0)
+    return larger(size, smaller(variation, 1))
