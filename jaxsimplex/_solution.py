@@ -132,11 +132,11 @@ class Solution:
             with np.printoptions(precision=6, threshold=20, linewidth=200):
                 x = jax.tree.map(np.asarray, self.x)
                 return (
-                    f"Solution({Status(statuses).name}, value={value:.9g}, gap={gap:.1e}, "
+                    f"Solution({Status(int(statuses)).name}, value={value:.9g}, gap={gap:.1e}, "
                     f"violation={violation:.1e}, num_steps={steps}, x={x})"
                 )
         counts = zip(*np.unique(statuses, return_counts=True), strict=True)
-        tally = ", ".join(f"{count} {Status(status).name}" for status, count in counts)
+        tally = ", ".join(f"{count} {Status(int(status)).name}" for status, count in counts)
         return (
             f"Solution({statuses.size} problems: {tally}; largest gap {gap.max(initial=0):.1e}, "
             f"most steps {steps.max(initial=0)})"

@@ -1,12 +1,9 @@
 """`batched`: a compiled `vmap` in chunks, over cores, devices and processes."""
 
-import concurrent.futures
-import contextlib
 import dataclasses
 import functools
 import math
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +12,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
+
+from jaxsimplex._batch.threads import may_block_thread_pool, num_cores, thread_pool
 
 # Problems a call and device. A CPU wants calls short enough to share out and to interrupt; an
 # accelerator wants the whole batch, as far as memory allows.
@@ -212,7 +211,7 @@ def _one_call(job: _Job, leaves: list[Any]) -> Any:
 def _in_many_calls(job: _Job, count: int, leaves: list[Any], progress: bool) -> Any:
     # XLA runs one call on one core, and lets go of the interpreter's lock meanwhile.
     alone = len(job.devices) == 1
-    workers = _num_cores() if alone and job.devices[0].platform == "cpu" else 1
+    workers = num_cores() if alone and job.devices[0].platform == "cpu" else 1
     chunk = _chunk_size(job, leaves, count, workers)
     stride = chunk * len(job.devices)
     shardings: list[Any] = [
@@ -230,9 +229,11 @@ def _in_many_calls(job: _Job, count: int, leaves: list[Any], progress: bool) -> 
         x if axis is None else jax.ShapeDtypeStruct((stride, *x.shape[1:]), x.dtype, sharding=s)
         for x, axis, s in zip(arrays, job.axes, shardings, strict=True)
     ]
-    closed_over = jax.make_jaxpr(functools.partial(_one_call, job))(shapes).consts
-    if any(isinstance(value, jax.core.Tracer) for value in closed_over):
+    jaxpr = jax.make_jaxpr(functools.partial(_one_call, job))(shapes)
+    if any(isinstance(value, jax.core.Tracer) for value in jaxpr.consts):
         return _in_one_call(job, count, _chunk_size(job, leaves, count, 1), leaves)
+    if workers > 1 and may_block_thread_pool(jaxpr):
+        workers = 1
     compiled, x64 = _one_call.lower(job, shapes).compile(), jax.config.jax_enable_x64
 
     def solve_chunk(first: int) -> Any:
@@ -249,7 +250,10 @@ def _in_many_calls(job: _Job, count: int, leaves: list[Any], progress: bool) -> 
             return jax.tree.map(lambda x: np.asarray(x)[: count - first], compiled(inputs))
 
     parts, firsts = [], range(0, count, stride)
-    with _pool(workers) as pool, tqdm(total=count, unit="problem", disable=not progress) as bar:
+    with (
+        thread_pool(workers) as pool,
+        tqdm(total=count, unit="problem", disable=not progress) as bar,
+    ):
         for first, part in zip(firsts, pool.map(solve_chunk, firsts), strict=True):
             parts.append(part)
             bar.update(min(stride, count - first))
@@ -261,17 +265,3 @@ def _in_many_calls(job: _Job, count: int, leaves: list[Any], progress: bool) -> 
 def _on_host(leaf: Any) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-
-
-@contextlib.contextmanager
-def _pool(workers: int) -> Iterator[concurrent.futures.Executor]:
-    """Threads whose queued work is dropped on an error or Ctrl-C."""
-    pool = concurrent.futures.ThreadPoolExecutor(workers)
-    try:
-        yield pool
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jaxlib.version
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxsimplex._problem.problem import Problem
@@ -25,17 +26,17 @@ from jaxsimplex._solver.loop import Result, solve
 _NEWEST_TRIED = (0, 12)
 _CALLS = {"cond", "custom_jvp_call", "custom_vjp_call", "jit", "scan", "while"}
 _OPERATIONS = set(
-    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate
-    convert_element_type copy cos cosh cumsum div dot_general dynamic_slice dynamic_update_slice
-    eq exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log log1p logistic lt max
-    min mul ne neg not optimization_barrier or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem
-    reshape rev round rsqrt select_n shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tanh transpose unstack xor""".split()  # noqa: SIM905
+    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim cbrt ceil clamp
+    concatenate convert_element_type copy cos cosh cumsum div dot_general dynamic_slice
+    dynamic_update_slice eq exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log
+    log1p logistic lt max min mul ne neg not or pad pow reduce reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_right_arithmetic sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack
+    xor""".split()  # noqa: SIM905
 )
-# From this many elements on, XLA hands reductions to a library.
-_LARGEST_ARRAY = 4095
-# A matrix that only multiplies vectors may be larger; a product of two matrices must be smaller.
-_LARGEST_MATRIX, _LARGEST_PRODUCT = 2**15, 2**9
+# Beyond these sizes XLA uses a library. A matrix that only multiplies
+# vectors may be larger, and a product of two matrices must be tiny on every side.
+_LARGEST_ARRAY, _LARGEST_MATRIX, _LONGEST_PRODUCT_SIDE = 4095, 2**15, 7
 
 solve_jitted = jax.jit(solve)
 
@@ -55,13 +56,14 @@ def solve_in_one_kernel(problem: Problem) -> Result:
     def kernel(arrays: list[Any]) -> Result:
         given = iter(arrays)
         inner = tree.unflatten([next(given) if x.size else jnp.zeros_like(x) for x in leaves])
-        # XLA aborts if it optimizes away every use of a parameter, so each one gets a use that
-        # changes nothing and that it cannot see through.
+        # XLA aborts here on a parameter that it has optimized out of use, so each one gets a use
+        # that changes nothing and that it cannot see through.
         total = sum(array.ravel()[0].astype(jnp.float32) for array in arrays)
         never = jnp.greater(total, total + 1).astype(jnp.int32)
         return solve_jitted(dataclasses.replace(inner, max_steps=inner.max_steps - never))
 
-    result = kernel([leaf for leaf in leaves if leaf.size])
+    # Without the barrier, XLA would copy constants into the call and leave their parameters unused.
+    result = kernel(lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
@@ -76,12 +78,13 @@ def _is_supported(equation: Any) -> bool:
     if name == "dot_general":
         left, right, result = avals
         (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+        inner = math.prod(left.shape[axis] for axis in contracted)
+        shared = max(1, inner * math.prod(left.shape[axis] for axis in batch))
+        sides = (left.size // shared, right.size // shared)
+        if min(sides) > 1 and contracted and max(*sides, inner) > _LONGEST_PRODUCT_SIDE:
+            return False
         if sorted((left.ndim, right.ndim)) == [1, 2] and result.ndim == len(contracted) == 1:
-            lengths = (*left.shape, *right.shape)
-            largest = _LARGEST_MATRIX if max(lengths) <= _LARGEST_ARRAY else 0
-        elif min(left.ndim, right.ndim) > 1 or batch:
-            work = result.size * math.prod(left.shape[axis] for axis in contracted)
-            largest = largest if work <= _LARGEST_PRODUCT else 0
+            largest = _LARGEST_MATRIX if max(*sides, inner) <= _LARGEST_ARRAY else 0
     return name in _OPERATIONS and all(aval.size <= largest for aval in avals)
 
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsimplex._arrays import dot, ratio
 from jaxsimplex._batch.schedule import run
+from jaxsimplex._derivatives.linear import Inverse, invert
 from jaxsimplex._derivatives.newton import Model, assemble, model_at, newton_step
 from jaxsimplex._derivatives.pieces import Pieces, read_ledger
 from jaxsimplex._derivatives.refine import refine
@@ -16,7 +17,6 @@ from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._oracle.probe import first_bound_row, first_wall_row
 from jaxsimplex._oracle.setting import Setting, prepare
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._problem.subspace import picked_rows
 from jaxsimplex._solution import Multipliers, Status, code
 from jaxsimplex._solver.loop import Result
 
@@ -60,12 +60,12 @@ def solve_certified(problem: Problem) -> tuple[Result, Certificate]:
     )
 
 
-def basis(setting: Setting) -> tuple[Array, Array]:
-    """Which equalities were solved, and their square matrix in the variables solved for."""
+def basis(setting: Setting) -> tuple[Array, Inverse]:
+    """Which equalities were solved, and the inverse of their matrix in the variables solved for."""
     subspace, matrix = setting.subspace, setting.equalities.matrix
-    picks = picked_rows(subspace.sources, len(matrix), matrix)
+    picks = jax.nn.one_hot(subspace.sources, len(matrix), dtype=matrix.dtype)
     square = dot(dot(picks, matrix), subspace.solved.T)
-    return picks, square + jnp.diag((subspace.sources < 0).astype(matrix.dtype))
+    return picks, invert(square)
 
 
 def _multipliers(
@@ -83,9 +83,9 @@ def _multipliers(
         allowance = equalities.allowance(jnp.maximum(setting.subspace.sizes(model.x), 1))
         prices = jnp.where(~solved & (jnp.abs(residual) > allowance), residual, 0)
         prices = ratio(prices, jnp.abs(prices).sum())
-        picks, square = basis(setting)
+        picks, inverse = basis(setting)
         left = dot(setting.subspace.solved, gradient + dot(prices, equalities.matrix))
-        prices -= dot(jnp.linalg.solve(square.T, left), picks)
+        prices -= dot(inverse.solve_transposed(left), picks)
         gradient += dot(prices, equalities.matrix)
     # A pinned variable's bounds take whatever force is left on it.
     pinned = jnp.where(setting.lower == setting.upper, gradient, 0)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import Array
 
 from jaxsimplex._arrays import dot, epsilon, ratio
+from jaxsimplex._derivatives.linear import Inverse, invert
 from jaxsimplex._derivatives.pieces import Pieces, carried_to, hessian
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.subspace import Subspace
@@ -41,7 +41,7 @@ class System(NamedTuple):
     stiffness: Array
     rows: Array
     scaling: Array
-    factors: tuple[Array, Array]
+    inverse: Inverse
 
     def centered(self, values: Array) -> Array:
         return _centered(self.model, self.stiffness, values[:, None])[:, 0]
@@ -50,7 +50,7 @@ class System(NamedTuple):
         """The move that balances a force, with springs stretched by `stretch` to begin with."""
         subspace = self.model.subspace
         total = subspace.reduce(force) + dot(self.stiffness * self.centered(stretch), self.rows)
-        move = -self.scaling * jax.scipy.linalg.lu_solve(self.factors, self.scaling * total)
+        move = -self.scaling * self.inverse.solve(self.scaling * total)
         return subspace.lift_direction(move)
 
 
@@ -80,8 +80,7 @@ def assemble(problem: Problem, pieces: Pieces, model: Model, weights: Array) -> 
     matrix += jnp.diag(_RIDGE[weights.dtype.itemsize] * curvatures)
     scaling = ratio(1, jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
     matrix = scaling[:, None] * matrix * scaling[None]
-    matrix += jnp.diag(jnp.where(scaling > 0, 8 * eps, 1).astype(matrix.dtype))
-    return System(model, full, stiffness, rows, scaling, jax.scipy.linalg.lu_factor(matrix))
+    return System(model, full, stiffness, rows, scaling, invert(matrix, least_pivot=16 * eps))
 
 
 def newton_step(system: System, weights: Array) -> tuple[Array, Array]:

@@ -48,7 +48,7 @@ def refine(
 
     eps, sizes = epsilon(x), setting.subspace.sizes(x) + jnp.abs(x - result.x)
     share = jnp.minimum(problem.feas_tol, _ROUNDINGS[x.dtype.itemsize] * eps)
-    allowed = share * functions.row_sizes(problem, x, sizes)
+    allowed = share * functions.row_sizes(problem, x, sizes[None])[0]
     before = functions.values(problem, "constraints", result.x)
     feasible = jnp.all(functions.values(problem, "constraints", x) <= jnp.maximum(allowed, before))
     feasible &= jnp.all(jnp.abs(setting.subspace.lift(point) - x) <= share * sizes)

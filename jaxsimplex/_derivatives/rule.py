@@ -108,9 +108,9 @@ def _respond(
     setting, model, weights = certificate.setting, certificate.model, certificate.weights
     forced = pin
     if problem.num_equalities:
-        picks, square = basis(setting)
+        picks, inverse = basis(setting)
         missed = dot(picks, residual + dot(setting.equalities.matrix, pin))
-        forced -= dot(jnp.linalg.solve(square, missed), setting.subspace.solved)
+        forced -= dot(inverse.solve(missed), setting.subspace.solved)
     stretch = heights + dot(model.gradients, forced)
     system = assemble(problem, certificate.pieces, model, weights)
     first = system.solve(force + dot(system.hessian, forced), stretch)

@@ -26,6 +26,7 @@ from jaxsimplex._methods.base import Cut, Method, Pricing, Verdict, check_count,
 _MOST_ERROR = 3.0
 # Emptiness must exceed rounding by this factor, since the data were rounded too.
 _EMPTY_MARGIN = 8.0
+_LEAST_BITE = 0.1
 # A level shift may shrink the simplex by this factor at most; a partial shift is also valid.
 _LEAST_SHRINK = 1e-3
 
@@ -134,7 +135,9 @@ class Simplex(Method):
         gains = jnp.where(at_anchor, gain, 0)
         level_weights = level_weights * factors + gains * cut.is_objective.astype(gain.dtype)
         errors = errors * factors + gains * noise
-        spent = ~(errors.sum() < _MOST_ERROR) | jnp.all(moved == center)
+        # The slopes of a cut through the centroid sum to 1. Far less means that it missed.
+        idle = (slopes.sum() < _LEAST_BITE) & (drop == 0)
+        spent = ~(errors.sum() < _MOST_ERROR) | idle
         proof, update = Pricing(rises, anchor, jnp.ones_like(gap)), Pricing(factors, anchor, gain)
         region = Region(moved, offsets, alive, level_weights, errors)
         return region, Verdict(gap, empty, spent, proof, update)
@@ -167,7 +170,7 @@ class Simplex(Method):
         return lax.scan(add, (cut, self._log_ratio(region, cut)), others)[0][0]
 
     def reach(self, region: Region) -> Array:
-        return jnp.abs(region.offsets).max(0) * (1 + 2 * region.errors.sum())
+        return jnp.abs(region.offsets).max(0) * (1 + 32 * region.errors.sum())
 
     def log_volume(self, region: Region) -> Array:
         free, dtype = region.alive[1:] > 0, region.center.dtype

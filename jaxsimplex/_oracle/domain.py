@@ -72,11 +72,10 @@ def analyse(program: Program) -> Domain:
 def wall_terms(program: Program, slots: dict[int, Any]) -> list[Array]:
     """Arrays that are positive beyond an edge, negative inside it, and smooth across it."""
     domain, terms = analyse(program), []
-    makers = {slot: each for each in program.instructions for slot in each.outputs}
     for each in domain.walls:
         operand = slots[each.inputs[0]]
         if each.name == "select_n":
-            margin = _margin(each.inputs[0], makers, slots)
+            margin = _margin(each.inputs[0], program.makers, slots)
             terms.append(margin if each.inputs[2] in domain.infinite else -margin)
         elif jnp.issubdtype(operand.dtype, jnp.floating):
             if each.name in _OVERFLOWS:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, is_at
+from jaxsimplex._arrays import dot, entry, is_at
 from jaxsimplex._oracle import domain, subgradients
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.program import Program, all_equations, nested_jaxprs
@@ -37,20 +37,24 @@ def linearize(problem: Problem, name: str, x: Array) -> tuple[Array, Callable[[A
 def jacobian(problem: Problem, name: str, x: Array) -> tuple[Array, Array]:
     """The rows and all their gradients."""
     rows, pull_back = linearize(problem, name, x)
-    return rows, jax.vmap(pull_back)(jnp.eye(rows.size, dtype=x.dtype))
+    # Row by row, since a product of matrices would not fit one kernel.
+    indices = jnp.arange(rows.size, dtype=jnp.int32)
+    return rows, lax.map(lambda row: pull_back(is_at(row, rows.size).astype(x.dtype)), indices)
 
 
 def row_sizes(problem: Problem, x: Array, sizes: Array) -> Array:
-    """`abs(Jacobian) @ sizes` for the constraints, without ever holding the Jacobian."""
+    """`sizes @ abs(Jacobian).T` for the constraints, without ever holding the Jacobian."""
+    zeros = jnp.zeros((len(sizes), problem.num_constraints), x.dtype)
     if not problem.num_constraints:
-        return jnp.zeros(0, x.dtype)
+        return zeros
     rows, pull_back = linearize(problem, "constraints", x)
     push_forward = jax.vjp(pull_back, jnp.zeros_like(rows))[1]
 
     def add_column(index: Array, total: Array) -> Array:
-        return total + jnp.abs(push_forward(jnp.where(is_at(index, x.size), sizes, 0))[0])
+        column = push_forward(is_at(index, x.size).astype(x.dtype))[0]
+        return total + jnp.outer(entry(sizes.T, index), jnp.abs(column))
 
-    total = lax.fori_loop(jnp.int32(0), jnp.int32(x.size), add_column, jnp.zeros_like(rows))
+    total = lax.fori_loop(jnp.int32(0), jnp.int32(x.size), add_column, zeros)
     return jnp.where(jnp.isfinite(total), total, 0)
 
 

@@ -28,6 +28,8 @@ class Box(NamedTuple):
     upper: Array
     radius: Array
     slack: Array
+    # How far `lower` and `upper` reach beyond the bounds, for variables that are solved for.
+    margin: Array
 
 
 class Probe(NamedTuple):

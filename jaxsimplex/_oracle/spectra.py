@@ -12,35 +12,105 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot
-from jaxsimplex._problem.program import Instruction
+from jaxsimplex._arrays import dot, entry, epsilon, larger, ratio, rough_argmax
+from jaxsimplex._problem.program import Instruction, Program
 
 # Eigenvalues closer than this share of the spectrum's width form a cluster, by item size.
 _CLUSTER = {4: 3e-3, 8: 1e-4}
 # Singular values go through a symmetric matrix of this order at most; beyond, it costs too much.
 _LARGEST_DILATION = 64
+# Up to this order, squaring finds an extreme eigenvalue faster than LAPACK finds them all.
+_LARGEST_SQUARED = 10
 
 
-def is_values_only(instruction: Instruction, matrix: Array, used: set[int]) -> bool:
-    """Whether this is a whole spectrum whose vectors nobody reads."""
-    if instruction.params.get("subset_by_index") is not None:
-        return False
-    if instruction.name == "svd":
-        small = sum(np.shape(matrix)[-2:]) <= _LARGEST_DILATION
-        return small and not instruction.params["compute_uv"]
-    return instruction.name == "eigh" and instruction.outputs[0] not in used
+def spectrum(instruction: Instruction, matrix: Array, program: Program) -> list[Any] | None:
+    """The results of an `eigh` or `svd` whose vectors nobody reads; otherwise None."""
+    name, params = instruction.name, instruction.params
+    if name not in ("eigh", "svd") or params.get("subset_by_index") not in (
+        None,
+        (0, matrix.shape[-1]),
+    ):
+        return None
+    if name == "svd":
+        rows, columns = matrix.shape[-2:]
+        if params["compute_uv"] or rows + columns > _LARGEST_DILATION:
+            return None
+        corner = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, columns), (rows, 0)])
+        return [jnp.abs(_decompose(corner + corner.mT)[0][..., ::-1][..., : min(rows, columns)])]
+    vectors, values = instruction.outputs
+    if program.readers(vectors) or vectors in program.outputs:
+        return None
+    lower = params["lower"]
+    kept = np.tri(matrix.shape[-1], dtype=bool)
+    matrix = jnp.where(np.broadcast_to(kept if lower else kept.T, matrix.shape), matrix, matrix.mT)
+    side = _only_end_read(program, values, matrix) if len(matrix) <= _LARGEST_SQUARED else 0
+    if side:
+        return [None, jnp.broadcast_to(side * _largest(side * matrix), matrix.shape[:1])]
+    return [None, _decompose(matrix)[0]]
 
 
-def values_only(instruction: Instruction, matrix: Array) -> list[Any]:
-    """The results of an instruction that `is_values_only`."""
-    if instruction.name == "eigh":
-        half = jnp.tril if instruction.params["lower"] else jnp.triu
-        strict = half(matrix, -1 if instruction.params["lower"] else 1)
-        return [None, _decompose(half(matrix) + strict.mT)[0]]
-    rows, columns = matrix.shape[-2:]
-    corner = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, columns), (rows, 0)])
-    largest = _decompose(corner + corner.mT)[0][..., ::-1][..., : min(rows, columns)]
-    return [jnp.abs(largest)]
+def _only_end_read(program: Program, slot: int, matrix: Array) -> int:
+    """1 if the program reads only the largest of these sorted values, -1 if only the least."""
+    readers = program.readers(slot)
+    if matrix.ndim != 2 or len(readers) != 1 or slot in program.outputs:
+        return 0
+    (reader,) = readers
+    if reader.name in ("reduce_max", "reduce_min"):
+        return (1 if reader.name == "reduce_max" else -1) * (reader.params["axes"] == (0,))
+    starts = [program.known_value(operand) for operand in reader.inputs[1:]]
+    if reader.name not in ("slice", "dynamic_slice") or any(start is None for start in starts):
+        return 0
+    with jax.ensure_compile_time_eval():
+        read = np.asarray(reader.bind(np.arange(len(matrix), dtype=np.int32), *starts)[0]).tolist()
+    return (read == [len(matrix) - 1]) - (read == [0] and len(matrix) > 1)
+
+
+@jax.custom_jvp
+def _largest(matrix: Array) -> Array:
+    vector = _top_vector(matrix)
+    return dot(vector, dot(matrix, vector))
+
+
+@_largest.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    vector = _top_vector(*primals)
+    return dot(vector, dot(primals[0], vector)), (jnp.outer(vector, vector) * tangents[0]).sum()
+
+
+@jax.custom_jvp
+def _top_vector(matrix: Array) -> Array:
+    """A unit eigenvector of the largest eigenvalue, by squaring until one direction is left.
+
+    On a small matrix this is several times faster than LAPACK, and it fits one kernel. After k
+    squarings its Rayleigh quotient is within about 2⁻ᵏ of the spectrum's width, whatever the gaps.
+    """
+    order, eps = len(matrix), epsilon(matrix)
+    identity = np.eye(order, dtype=matrix.dtype)
+    centered = matrix - (matrix * identity).sum() / order * identity
+    centered *= ratio(1, jnp.abs(centered).max())
+    # No eigenvalue exceeds the Frobenius norm, so this shift makes the largest dominant.
+    shifted = centered + larger(jnp.sqrt((centered**2).sum()), 1) * identity
+
+    def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power, _, count = carry
+        squared = sum(power[:, k, None] * power[None, k] for k in range(order))
+        purity = sum(squared[k, k] for k in range(order))
+        return squared / purity, purity, count + 1
+
+    def is_mixed(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[1] < 1 - eps**0.5 / 4) & (carry[2] < np.finfo(matrix.dtype).nmant + 8)
+
+    start = (shifted / (shifted * identity).sum(), jnp.zeros((), matrix.dtype), jnp.int32(0))
+    power = lax.while_loop(is_mixed, square, start)[0]
+    vector = dot(power, entry(power, rough_argmax((power * identity).sum(0))))
+    return vector * lax.rsqrt(dot(vector, vector))
+
+
+@_top_vector.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    vector, (values, vectors) = _top_vector(*primals), _decompose(*primals)
+    turns = _inverse_gaps(values)[:, -1] * dot(dot(tangents[0], vector), vectors)
+    return vector, dot(vectors, turns)
 
 
 @jax.custom_jvp
@@ -53,8 +123,13 @@ def _decompose(matrix: Array) -> tuple[Array, Array]:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     values, vectors = _decompose(*primals)
     pushed = dot(tangents[0], vectors)
+    turns = _inverse_gaps(values) * dot(vectors.mT, pushed)
+    return (values, vectors), ((vectors * pushed).sum(-2), dot(vectors, turns))
+
+
+def _inverse_gaps(values: Array) -> Array:
+    """1 / (λj - λi) at [i, j], and zero within a cluster."""
     gaps = values[..., None, :] - values[..., :, None]
     width = (values[..., -1] - values[..., 0])[..., None, None]
     apart = jnp.abs(gaps) > _CLUSTER[values.dtype.itemsize] * width
-    turns = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0) * dot(vectors.mT, pushed)
-    return (values, vectors), ((vectors * pushed).sum(-2), dot(vectors, turns))
+    return jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)

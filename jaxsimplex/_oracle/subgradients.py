@@ -30,8 +30,6 @@ def evaluate(program: Program, inputs: Sequence[Any]) -> list[Array]:
 
 def all_slots(program: Program, inputs: Sequence[Any]) -> dict[int, Any]:
     """Like `evaluate`, with every intermediate value."""
-    makers = {slot: each for each in program.instructions for slot in each.outputs}
-    used = {slot for each in program.instructions for slot in each.inputs}.union(program.outputs)
 
     def apply(instruction: Instruction, slots: dict[int, Any]) -> Sequence[Any]:
         name, operands = instruction.name, [slots[slot] for slot in instruction.inputs]
@@ -41,12 +39,12 @@ def all_slots(program: Program, inputs: Sequence[Any]) -> dict[int, Any]:
         if name == "custom_jvp_call":
             return _custom_jvp(instruction, operands)
         if name == "eq":
-            return [_equal(instruction, makers, slots)]
+            return [_equal(instruction, program.makers, slots)]
         if operands and jnp.issubdtype(jax.typeof(operands[0]).dtype, jnp.floating):
             if name in _RULES:
                 return [_RULES[name](instruction, *operands)]
-            if spectra.is_values_only(instruction, operands[0], used):
-                return spectra.values_only(instruction, operands[0])
+            if results := spectra.spectrum(instruction, operands[0], program):
+                return results
         return instruction.bind(*operands)
 
     return program.run(inputs, apply)

@@ -1,9 +1,11 @@
 """A jaxpr as one flat list of instructions, which is easy to compare, analyse and re-run."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend import core
 
@@ -51,6 +53,25 @@ class Program:
         for instruction in self.instructions:
             slots.update(zip(instruction.outputs, apply(instruction, slots), strict=True))
         return slots
+
+    @functools.cached_property
+    def makers(self) -> dict[int, Instruction]:
+        """The instruction that writes each slot."""
+        return {slot: each for each in self.instructions for slot in each.outputs}
+
+    def readers(self, slot: int) -> list[Instruction]:
+        return [each for each in self.instructions if slot in each.inputs]
+
+    def known_value(self, slot: int) -> Any:
+        """The value of a slot that is computed from constants alone; otherwise None."""
+        if slot not in self.makers:
+            return self.constants.get(slot)
+        maker = self.makers[slot]
+        operands = [self.known_value(operand) for operand in maker.inputs]
+        if any(operand is None or isinstance(operand, jax.core.Tracer) for operand in operands):
+            return None
+        with jax.ensure_compile_time_eval():
+            return maker.bind(*operands)[maker.outputs.index(slot)]
 
     def depending_on(self, slot: int) -> set[int]:
         """The slots whose values may change with that of `slot`."""

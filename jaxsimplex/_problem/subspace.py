@@ -100,20 +100,16 @@ def eliminate(matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array) -> Su
 
     carry = (table, sizes, jnp.ones(count, bool), solved, sources)
     table, sizes, _, solved, sources = lax.fori_loop(0, most, pivot, carry)
-    picks = picked_rows(sources, count, table)
-    rows, free = dot(picks, table), movable & ~jnp.any(solved > 0, axis=0)
+    free, order = movable & ~jnp.any(solved > 0, axis=0), jnp.maximum(sources, 0)
+    rows = jnp.where(sources[:, None] >= 0, table[order], 0)
     slopes = jnp.where(free[None], rows[:, :-1], 0)
-    return Subspace(free, solved, slopes, rows[:, -1], dot(picks, sizes[:, -1]), sources)
-
-
-def picked_rows(sources: Array, count: int, like: Array) -> Array:
-    """The 0-1 matrix that picks the equalities named in `sources` out of `count`."""
-    return (sources[:, None] == jnp.arange(count, dtype=jnp.int32)[None]).astype(like.dtype)
+    return Subspace(free, solved, slopes, rows[:, -1], sizes[order, -1], sources)
 
 
 def _balance(magnitudes: Array) -> Array:
     """Factors that even out rows and columns, so that units do not choose the pivots."""
-    factors = jnp.ones_like(magnitudes)
-    for axis in (1, 0, 1):
-        factors = ratio(factors, jnp.max(magnitudes * factors, axis=axis, keepdims=True))
-    return factors
+    by_row = ratio(1, magnitudes.max(1, keepdims=True))
+    columns = (by_row * magnitudes).max(0, keepdims=True)
+    by_row = ratio(1, ratio(magnitudes, columns).max(1, keepdims=True))
+    # Columns within a factor of 100 are taken to share a unit, and then the larger pivot is better.
+    return by_row * ratio(jnp.maximum(columns, 1e-2), columns)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsimplex._arrays import dot, epsilon, select
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.setting import Setting, is_curved, prepare
 from jaxsimplex._problem.problem import Problem
@@ -52,18 +53,20 @@ def solve(problem: Problem) -> Result:
 
 def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
     """Check the answer against the user's own equalities, and withdraw what fails."""
-    x, value, status, tally = plan.best.x, plan.best.value, plan.status, plan.tally
+    best = select(
+        (plan.best.value == jnp.inf) & (plan.reserve.value < jnp.inf), plan.reserve, plan.best
+    )
+    x, value, status, tally = best.x, best.value, plan.status, plan.tally
     if problem.num_equalities:
         equalities = setting.equalities
-        allowance = equalities.allowance(
-            setting.subspace.sizes(x) + jnp.minimum(plan.box.radius, 1)
-        )
-        allowance += plan.relaxation * (jnp.abs(equalities.matrix).sum(1))
+        floor = 1 if problem.structure.feas_tol_given else jnp.minimum(plan.box.radius, 1)
+        terms = problem.feas_tol * (jnp.abs(x) + floor) + 8 * epsilon(x) * setting.subspace.sizes(x)
+        allowance = dot(jnp.abs(equalities.matrix), terms)
         missed = jnp.isfinite(value) & ~jnp.all(jnp.abs(equalities.residual(x)) <= allowance)
         curved = jnp.isfinite(value) & is_curved(problem, equalities, x)
         status = jnp.where(missed, code(Status.PRECISION_LIMIT), status)
         status = jnp.where(curved, code(Status.NOT_CONVEX), status)
-        value = jnp.where(missed | curved, jnp.inf, value)
+        value = jnp.where(curved, jnp.inf, value)
     unproved = (status == code(Status.NOT_CONVEX)) | (
         jnp.isinf(value) & (status != code(Status.INFEASIBLE))
     )

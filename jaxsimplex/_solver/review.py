@@ -1,28 +1,29 @@
 """Between rounds: decide what has been proved, and where to look next.
 
-A round ends with the gap closed over its box, the box proved empty, or rounding in the way.
-
-- Closed, and the region is clear of the box's artificial sides: the bound holds everywhere.
+- Closed, with the region clear of the box's artificial sides: the bound holds everywhere.
 - Closed or empty otherwise: grow the box, up to the horizon or until rounding hides the answer.
-- Stalled: start again in a smaller box. If that is no better, the feasible set may have no
-  interior, so give the constraints some slack.
+- Stalled: start again in a smaller box, and if that is no better, with slack (see `slack`).
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import epsilon, select
-from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.setting import Point, Setting, assess
+from jaxsimplex._arrays import epsilon, larger, select, smaller
+from jaxsimplex._oracle.setting import Point, Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import RUNNING, History, Status, code
-from jaxsimplex._solver import boxes
+from jaxsimplex._solver import boxes, slack
 from jaxsimplex._solver.ledger import empty_ledger
-from jaxsimplex._solver.state import Flag, Plan, Round, Tally, has, value_scale
+from jaxsimplex._solver.outcome import Outcome, read_outcome
+from jaxsimplex._solver.state import Counts, Flag, Plan, Round, Tally, has
 
-_MOST_ROUNDS, _MOST_STALLS = 80, 4
-# Slack is made for points of about the best one's size, so boxes that have it grow slowly.
+_MOST_ROUNDS, _MOST_STALLS, _MOST_DEAD_ENDS = 80, 5, 4
+# Once a point is known, slack is made for its size, so boxes that have slack grow slowly.
 _GROWTH, _GROWTH_WITH_SLACK = 100.0, 8.0
+# A descent that rounding ends before the horizon is unbounded after this many rounds and units.
+_LONG_FALL_ROUNDS, _LONG_FALL_DISTANCE = 5, 1e10
 
 
 def first_plan(problem: Problem, setting: Setting, start: Point, status: Array) -> Plan:
@@ -34,172 +35,235 @@ def first_plan(problem: Problem, setting: Setting, start: Point, status: Array) 
         points = jnp.broadcast_to(start.x, (rows + 1, start.x.size))
         history = History(points, column + start.value, column - jnp.inf, column)
     radius = boxes.first_radius(problem, setting, start.x)
-    slack = jnp.zeros(problem.num_constraints, zero.dtype)
+    no_slack = jnp.zeros(problem.num_constraints + start.x.size, zero.dtype)
     return Plan(
         status=status,
         best=start,
+        reserve=start,
         tally=Tally(jnp.int32(0), jnp.int32(1), zero, history),
         bound=zero - jnp.inf,
         origin=start.x,
-        box=boxes.make_box(setting, start.x, radius, slack, zero),
+        box=boxes.make_box(setting, start.x, radius, no_slack),
+        covers=jnp.zeros((), bool),
         relaxation=zero,
-        settled_bound=zero - jnp.inf,
+        evidence=no_slack,
+        settled_bound=zero + jnp.inf,
         wide_gap=zero,
-        empty_violation=zero + jnp.inf,
         stalled_gap=zero + jnp.inf,
-        num_rounds=jnp.int32(0),
-        num_stalls=jnp.int32(0),
+        counts=Counts(*[jnp.int32(0)] * len(Counts._fields)),
         ledger=empty_ledger(start.x) if problem.structure.certify else None,
     )
 
 
 def review(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Plan:
     """The plan after a round, ended or interrupted."""
-    is_open = boxes.open_variables(problem.structure.method, setting, plan.box, state)
+    is_open = boxes.open_variables(problem.structure.method, setting, plan, state)
     usual = (state.flags & ~Flag.FLAT == Flag.CLOSED) & ~is_open.any() & (plan.relaxation == 0)
-    usual &= (state.overshoot <= 0) & (state.gap >= 0)
+    usual &= (state.overshoot <= 0) & (state.gap >= 0) & jnp.all(plan.evidence <= 0)
 
     def solved() -> Plan:
+        bound = state.best.value - state.gap
         return plan._replace(
             status=code(Status.OPTIMAL),
             best=state.best,
             tally=state.tally,
-            bound=state.best.value - state.gap,
+            bound=bound,
             ledger=state.ledger,
         )
 
     return lax.cond(usual, solved, lambda: _deliberate(problem, setting, plan, state, is_open))
 
 
+class _Feasibility(NamedTuple):
+    """What a round means for the feasible set."""
+
+    # Its best point owes too much to slack.
+    rejected: Array
+    infeasible: Array
+    relaxation: Array
+    slack: Array
+    evidence: Array
+
+
 def _deliberate(
     problem: Problem, setting: Setting, plan: Plan, state: Round, is_open: Array
 ) -> Plan:
-    old, new, box, flags = plan.best, state.best, plan.box, state.flags
-    method, eps = problem.structure.method, epsilon(old.value)
-    found, guessed = jnp.isfinite(new.value), has(flags, Flag.GUESSED)
-    empty = has(flags, Flag.EMPTY) & ~found
-    scale = value_scale(new.value, state.tally.variation)
-    target = problem.tol * scale
-
-    # Evaluations that contradict each other measure the objective's real rounding, or worse.
-    doubt = jnp.maximum(state.overshoot, jnp.where(found, state.bound - new.value, 0))
-    explained = eps**0.5 * scale + 64 * (eps * state.largest_terms + new.noise + old.noise)
-    not_convex = ~guessed & (has(flags, Flag.CONCAVE) | (state.overshoot > explained))
-    bound = jnp.where(
-        guessed, -jnp.inf, jnp.minimum(state.bound, new.value) - jnp.maximum(doubt, 0)
-    )
-    bound = jnp.where(found, bound, -jnp.inf)
-    gap = new.value - bound
-    closed = found & (gap <= target * (1 + 1e-3) + eps * jnp.abs(new.value))
-    stalled = ~closed & ~empty
-
-    # Without a feasible point, a stalled region has closed in on where one would be.
-    last = assess(problem, setting, jnp.clip(state.region.center, box.lower, box.upper))
-    new = select(stalled & ~found & (last.violation <= new.violation), last, new)
-
-    gain = jnp.where(found, old.value - new.value, 0)
-    improved = gain > target + 32 * new.noise
-    was_settled = jnp.isfinite(plan.settled_bound) & ~improved
+    seen, box, counts = read_outcome(problem, plan, state, is_open), plan.box, plan.counts
     # Along a level direction, the point found in the smaller box is the more accurate.
-    keep_old = was_settled & (stalled | (old.value - bound <= target))
-    keep_old |= stalled & found & (gain < 32 * (new.noise - old.noise))
-    best = select(keep_old, old, new)
-    origin = jnp.where(empty, plan.origin, best.x)
-    origin = jnp.where(stalled & ~found & jnp.isfinite(last.violation), last.x, origin)
-
-    sizes = setting.subspace.sizes(origin)
-    sizes += 1 if problem.structure.feas_tol_given else jnp.minimum(box.radius, 1)
-    row_sizes = functions.row_sizes(problem, origin, sizes)
-    rejected = (
-        found & (plan.relaxation > 0) & ~_is_tolerable(problem, setting, best.x, sizes, row_sizes)
+    was_settled = (plan.wide_gap > 0) & ~seen.improved
+    keep_old = was_settled & (~seen.gained | (plan.best.value - seen.bound <= seen.target))
+    keep_old |= (
+        seen.stalled
+        & seen.found
+        & (state.best.value + 32 * state.best.noise > plan.best.value + 32 * plan.best.noise)
     )
-    best = best._replace(value=jnp.where(rejected, jnp.inf, best.value))
-    closed &= ~rejected
+    best = select(keep_old, plan.best, state.best)
 
-    enclosed = ~is_open.any()
-    at_horizon = jnp.all(~is_open | (box.radius >= boxes.horizon(problem, setting)))
-    pushed = (
-        improved & ~guessed & jnp.any(is_open & (jnp.abs(new.x - plan.origin) > box.radius / 2))
+    # With no feasible point, a stalled region has closed in on where one would be.
+    adrift = seen.stalled & ~seen.found & ~has(state.flags, Flag.BLOCKED)
+    center = setting.place(larger(smaller(state.region.center, box.upper), box.lower))
+    origin = jnp.where(adrift, center, best.x)
+    factor = jnp.where(seen.found & (plan.relaxation > 0), _GROWTH_WITH_SLACK, _GROWTH)
+    horizon = boxes.horizon(problem, setting)
+    can_grow = is_open & (box.radius < horizon)
+    grown = smaller(
+        boxes.grown_radius(plan, state, can_grow, factor.astype(origin.dtype), origin), horizon
     )
-    proved = jnp.maximum(plan.bound, jnp.where(enclosed, bound, -jnp.inf))
-    confirmed = was_settled & stalled & (gap <= plan.wide_gap)
-    optimal = ~rejected & ((closed & at_horizon & ~pushed) | confirmed)
-    optimal |= jnp.isfinite(best.value) & (best.value - proved <= target) & (doubt <= target)
-
-    # An empty box is a proof for exact constraints; the user may have asked for less.
-    has_rows = problem.num_constraints + problem.num_equalities > 0
-    can_relax = has_rows & (plan.relaxation < problem.feas_tol)
-    forgive = empty & can_relax & problem.structure.feas_tol_given
-    nearer = new.violation < plan.empty_violation / 100
-    beyond_precision = stalled & ~found & jnp.isfinite(plan.empty_violation) & ~nearer
-    infeasible = (empty & at_horizon & ~forgive) | beyond_precision
-
-    grow = (closed | empty | pushed) & ~forgive & ~rejected
-    progress = improved | (gap < plan.stalled_gap / 2)
-    stuck = stalled & ~pushed & ~guessed & ~progress
-    relax = can_relax & (stuck | forgive)
-    relaxation = jnp.where(forgive, problem.feas_tol, jnp.maximum(32 * plan.relaxation, 16 * eps))
-    relaxation = jnp.where(relax, jnp.minimum(relaxation, problem.feas_tol), plan.relaxation)
-    num_stalls = plan.num_stalls + (stuck & ~relax).astype(jnp.int32)
-    lost = has(flags, Flag.BLOCKED) & ~found & stalled
-    exhausted = (num_stalls >= _MOST_STALLS) | (plan.num_rounds >= _MOST_ROUNDS) | lost
-
-    status = RUNNING
-    for verdict, holds in (
-        (Status.PRECISION_LIMIT, exhausted),
-        (Status.INFEASIBLE, infeasible & ~has(flags, Flag.PAUSED)),
-        (Status.NON_FINITE, (exhausted | infeasible) & has(flags, Flag.BLOCKED)),
-        (Status.MAX_STEPS, has(flags, Flag.PAUSED)),
-        (Status.UNBOUNDED, pushed & at_horizon & ~rejected),
-        (Status.OPTIMAL, optimal),
-        (Status.NOT_CONVEX, not_convex),
-    ):
-        status = jnp.where(holds, code(verdict), status)
-
-    factor = jnp.where(relaxation > 0, _GROWTH_WITH_SLACK, _GROWTH).astype(gap.dtype)
-    grown = boxes.grown_radius(box, state, is_open, factor, origin)
-    grown = jnp.minimum(grown, boxes.horizon(problem, setting))
-    radius = jnp.where(grow, grown, boxes.shrunk_radius(method, box, state, origin))
-    radius = jnp.where((guessed & found) | forgive, box.radius, radius)
-    settled = (
-        closed & ~pushed & jnp.all(~is_open | (box.radius >= boxes.natural_size(origin) / 100))
+    shrunk, holds_region = boxes.shrunk_radius(
+        problem.structure.method, box, state, origin, adrift & (plan.relaxation == 0)
     )
-    final_bound = jnp.where(confirmed, plan.settled_bound, jnp.where(closed, bound, proved))
-    renew = jnp.where(found, closed & ~keep_old, empty)
+    # A rejected point is only near the feasible set, so its box must leave room.
+    roomy = larger(shrunk, smaller(jnp.abs(origin) / 2, box.radius))
+    radius = jnp.where(seen.stalled & ~seen.pushed, shrunk, grown)
+
+    stuck = seen.stalled & ~seen.pushed & ~seen.improved & ~(seen.gap < plan.stalled_gap / 2)
+    feasible = _judge_feasibility(problem, setting, plan, seen, stuck, origin, radius, shrunk)
+    loosened = feasible.relaxation > plan.relaxation
+    radius = jnp.where(feasible.rejected, roomy, radius)
+    radius = jnp.where(
+        (has(state.flags, Flag.GUESSED) & seen.found) | (seen.empty & loosened), box.radius, radius
+    )
+    best = best._replace(
+        value=jnp.where(feasible.rejected, jnp.inf, best.value),
+        violation=jnp.where(feasible.rejected, feasible.slack.max(), best.violation),
+    )
+    dead_end = (counts.empties > 0) & ~seen.empty & (best.value == jnp.inf)
+    counts = Counts(
+        rounds=counts.rounds + 1,
+        stalls=jnp.where(stuck & ~loosened, counts.stalls + 1, counts.stalls),
+        pushes=jnp.where(seen.pushed, counts.pushes + 1, counts.pushes),
+        empties=jnp.where(seen.empty, counts.empties + 1, 0),
+        rejections=jnp.where(feasible.rejected, counts.rejections + 1, 0),
+        dead_ends=jnp.where(dead_end, counts.dead_ends + 1, counts.dead_ends),
+    )
+
+    at_horizon = ~can_grow.any()
+    proved = larger(jnp.where(is_open.any() | seen.swamped, -jnp.inf, seen.bound), plan.bound)
+    proved = jnp.where(best.value < proved - 16 * seen.target, -jnp.inf, proved)
+    fits = best.value - seen.bound <= seen.target
+    settled_bound = jnp.where(seen.improved | feasible.rejected, jnp.inf, plan.settled_bound)
+    settled_bound = jnp.where(
+        seen.closed & (fits | ~keep_old), smaller(seen.bound, settled_bound), settled_bound
+    )
+    is_settled = seen.closed & ~seen.pushed & ~feasible.rejected
+    confirmed = (is_settled & at_horizon) | (
+        was_settled & seen.stalled & (seen.gap <= plan.wide_gap)
+    )
+    confirmed &= seen.closed | ~(has(state.flags, Flag.PAUSED) | seen.plunged)
+    optimal = ~feasible.rejected & (confirmed | (best.value - proved <= seen.target))
+    infeasible = feasible.infeasible | (seen.empty & ~loosened & at_horizon)
+    infeasible |= dead_end & (counts.dead_ends >= _MOST_DEAD_ENDS) & jnp.any(plan.evidence > 0)
+    infeasible &= (plan.reserve.value == jnp.inf) & (plan.best.value == jnp.inf)
+    unbounded = seen.pushed & at_horizon & ~feasible.rejected
+    status = _status(problem, state, seen, counts, best, proved, optimal, infeasible, unbounded)
+
+    size = boxes.natural_size(origin)
+    is_wide = jnp.all(~is_open | (box.radius >= size / 2))
+    is_settled &= jnp.all(~is_open | (box.radius >= size / 100))
+    wide_gap = 4 * seen.target * jnp.max(radius / box.radius)
+    # With slack, a larger box stalls for want of more of it, whatever its gap.
+    wide_gap = jnp.where(is_wide & (plan.relaxation > 0), jnp.inf, wide_gap)
+    stalled_gap = jnp.where(seen.improved, jnp.inf, plan.stalled_gap)
     return Plan(
         status=status,
-        best=best,
+        best=best._replace(value=jnp.where(infeasible, jnp.inf, best.value)),
+        reserve=select(plan.best.value < jnp.inf, plan.best, plan.reserve),
         tally=state.tally,
-        bound=jnp.where(optimal, final_bound, proved),
+        bound=jnp.where(confirmed & optimal, settled_bound, proved),
         origin=origin,
-        box=boxes.make_box(
-            setting, origin, radius, relaxation / 2 * row_sizes, relaxation / 2 * sizes
+        box=boxes.make_box(setting, origin, radius, feasible.slack),
+        covers=seen.stalled
+        & seen.found
+        & ~feasible.rejected
+        & ~is_open.any()
+        & holds_region
+        & ~has(state.flags, Flag.GUESSED),
+        relaxation=feasible.relaxation,
+        evidence=feasible.evidence,
+        settled_bound=settled_bound,
+        wide_gap=jnp.where(is_settled, wide_gap, 0),
+        stalled_gap=jnp.where(seen.stalled, smaller(seen.gap, stalled_gap), stalled_gap),
+        counts=counts,
+        ledger=select(
+            seen.empty | (seen.found & ~keep_old & ~infeasible), state.ledger, plan.ledger
         ),
-        relaxation=relaxation,
-        settled_bound=jnp.where(settled, bound, -jnp.inf),
-        wide_gap=4 * target * jnp.max(radius / box.radius),
-        empty_violation=jnp.where(
-            empty & ~forgive,
-            new.violation,
-            jnp.where(nearer | found, jnp.inf, plan.empty_violation),
-        ),
-        stalled_gap=jnp.where(
-            stalled,
-            jnp.minimum(gap, plan.stalled_gap),
-            jnp.where(improved, jnp.inf, plan.stalled_gap),
-        ),
-        num_rounds=plan.num_rounds + 1,
-        num_stalls=num_stalls,
-        ledger=select(renew | (found & ~keep_old), state.ledger, plan.ledger),
     )
 
 
-def _is_tolerable(
-    problem: Problem, setting: Setting, x: Array, sizes: Array, row_sizes: Array
+def _judge_feasibility(
+    problem: Problem,
+    setting: Setting,
+    plan: Plan,
+    seen: Outcome,
+    stuck: Array,
+    origin: Array,
+    radius: Array,
+    shrunk: Array,
+) -> _Feasibility:
+    no, relaxation = jnp.zeros((), bool), plan.relaxation
+    if not problem.num_constraints + problem.num_equalities:
+        return _Feasibility(no, no, relaxation, plan.evidence, plan.evidence)
+    asked = problem.structure.feas_tol_given
+    # A variable at zero has no size of its own. Its box stands in, after closing in twice.
+    floor = smaller(jnp.where(plan.counts.rejections < 2, shrunk, plan.box.radius), 1)
+    floor = jnp.ones_like(floor) if asked else larger(floor, epsilon(floor) ** 2)
+    span = larger(jnp.where(seen.found, smaller(shrunk, 1), radius / 4), floor)
+    standing = slack.standing_at(problem, setting, origin, floor, span)
+    rejected = seen.found & (relaxation > 0) & ~slack.is_tolerable(problem, standing, relaxation)
+
+    # Slack lowers the value, so with a point in hand it is given once, and only as a last resort.
+    collapsed = (
+        (relaxation == 0)
+        & (plan.counts.stalls > 0)
+        & ((plan.counts.stalls > 1) | ~(plan.stalled_gap < 8 * seen.target))
+    )
+    rounding = slack.rounding_of(standing.own_terms, relaxation)
+    # Where curved sets touch, an empty box may come of rounding that slopes do not show.
+    touching = seen.empty & jnp.all(standing.excess <= epsilon(floor) ** 0.5 * standing.own_terms)
+    loosen = touching | (stuck & (collapsed | ~(seen.gap < jnp.inf)))
+    relaxation = jnp.where(loosen, slack.loosened(problem, relaxation), relaxation)
+    if asked:
+        relaxation = jnp.where(seen.empty, problem.feas_tol / 2, relaxation)
+
+    own = 25 * rounding
+    telling = seen.empty & (plan.counts.rejections + plan.counts.dead_ends == 0)
+    evidence = jnp.where(telling & jnp.any(standing.excess > own), standing.excess, plan.evidence)
+    spurious = seen.found & slack.hides(own, plan.evidence)
+    hopeless = seen.stalled & ~seen.found & (plan.counts.empties > 0)
+    hopeless &= slack.hides(30 * relaxation * standing.box_terms, evidence)
+    evidence = jnp.where(seen.found & ~rejected, 0, evidence)
+    return _Feasibility(
+        rejected, spurious | hopeless, relaxation, relaxation * standing.box_terms, evidence
+    )
+
+
+def _status(
+    problem: Problem,
+    state: Round,
+    seen: Outcome,
+    counts: Counts,
+    best: Point,
+    proved: Array,
+    optimal: Array,
+    infeasible: Array,
+    unbounded: Array,
 ) -> Array:
-    """Whether `x` is feasible to `feas_tol`, by the slopes at `x` itself."""
-    rows = functions.values(problem, "constraints", x)
-    outside = jnp.abs(setting.subspace.lift(x) - x)
-    return jnp.all(rows <= problem.feas_tol * row_sizes) & jnp.all(
-        outside <= problem.feas_tol * sizes
-    )
+    blocked, paused = has(state.flags, Flag.BLOCKED), has(state.flags, Flag.PAUSED)
+    exhausted = (counts.stalls >= _MOST_STALLS) | (counts.rounds >= _MOST_ROUNDS)
+    exhausted |= blocked & seen.stalled & ~seen.found
+    far = jnp.any(jnp.abs(best.x) > _LONG_FALL_DISTANCE * boxes.natural_size(problem.start))
+    long_fall = (exhausted | seen.swamped) & far & (counts.pushes >= _LONG_FALL_ROUNDS)
+    long_fall &= (proved == -jnp.inf) & (best.value < jnp.inf)
+    status: Array = jnp.asarray(RUNNING)
+    for verdict, holds in (  # the last that holds wins
+        (Status.PRECISION_LIMIT, exhausted),
+        (Status.NON_FINITE, exhausted & blocked),
+        (Status.MAX_STEPS, paused),
+        (Status.UNBOUNDED, unbounded | long_fall),
+        (Status.OPTIMAL, optimal),
+        (Status.INFEASIBLE, infeasible & (seen.empty | ~paused)),
+        (Status.NON_FINITE, infeasible & blocked),
+        (Status.NOT_CONVEX, seen.not_convex & ~infeasible),
+    ):
+        status = jnp.where(holds, code(verdict), status)
+    return status

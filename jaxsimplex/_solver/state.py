@@ -61,28 +61,47 @@ class Flag:
     GUESSED = 128  # an unproved cut was made
 
 
+class Counts(NamedTuple):
+    """Rounds so far: all, and those that ended in each way that must not go on for ever."""
+
+    rounds: Array
+    # Stalled, no better than before.
+    stalls: Array
+    # Improved by heading for a side of the box.
+    pushes: Array
+    # In a row, proved their box empty.
+    empties: Array
+    # In a row, found a point that owed too much to slack.
+    rejections: Array
+    # Ended such a run of empty boxes without a point to show for it.
+    dead_ends: Array
+
+
 class Plan(NamedTuple):
     """What the rounds so far have established, and where the next one is to look."""
 
     status: Array
     best: Point
+    # The best point before the present one was rejected for owing too much to slack.
+    reserve: Point
     tally: Tally
     # The highest lower bound that holds everywhere; at the end, the one to report.
     bound: Array
     origin: Array
     box: Box
+    # An earlier round has shown that the box holds every solution.
+    covers: Array
     # The relative tolerance that the box's slack was made from; 0 while none is needed.
     relaxation: Array
-    # A bound that closed the gap over a large box, and awaits a look at a larger one.
+    # The violations that were left when a box was last proved empty.
+    evidence: Array
+    # The lowest of the bounds that have closed the gap over a box since the value last improved.
     settled_bound: Array
-    # The gap that such a look must reach to count.
+    # The gap that this box must reach to confirm the one before it; 0 if that one did not settle.
     wide_gap: Array
-    # The least violation seen when a box was last proved empty; inf if none was.
-    empty_violation: Array
     # The gap at which the latest round stalled.
     stalled_gap: Array
-    num_rounds: Array
-    num_stalls: Array
+    counts: Counts
     ledger: Ledger | None
 
 

@@ -69,6 +69,8 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
 
     spread = dot(jnp.abs(probe.normal), box.radius)
     flat = is_objective & (spread == 0)
+    if problem.num_equalities:  # a slope that merely cancelled may be hiding in the rounding
+        flat &= (probe.terms == 0) | ~setting.subspace.free.any()
     depth = answer.height - jnp.where(is_objective, best.value, 0)
     noise = jnp.where(flat, 0, probe.noise + epsilon(center) * jnp.abs(depth))
     drop = jnp.where(old.value < jnp.inf, old.value - best.value, 0)
@@ -82,7 +84,7 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
         num_evals=state.tally.num_evals + answer.num_evals,
         variation=larger(jnp.where(is_objective, variation, 0), state.tally.variation),
     )
-    overshoot, concave = _contradiction(problem, answer)
+    overshoot, concave = _contradiction(problem, box, answer)
     closed = verdict.gap <= problem.tol * value_scale(best.value, tally.variation)
     # Guesses are only for finding a first point; a proof needs a round without them.
     restart = has(state.flags, Flag.GUESSED) & is_objective
@@ -182,26 +184,27 @@ def _merged(
     return lax.cond(is_constraint, merge, lambda: cut)
 
 
-def _contradiction(problem: Problem, answer: Answer) -> tuple[Array, Array]:
+def _contradiction(problem: Problem, box: Box, answer: Answer) -> tuple[Array, Array]:
     """A tangent plane must pass below the best point: by how much, or whether, it does not."""
     probe, best = answer.probe, answer.best
     known = (best.value < jnp.inf) & (answer.num_evals > 0)
     level = jnp.where(known & probe.is_objective, best.value, 0)
     away = best.x - probe.x
     excess = jnp.where(known, (probe.height - level) + dot(probe.normal, away), 0)
+    if problem.num_equalities:  # the best point was clipped off the equalities by up to this
+        excess -= 8 * dot(probe.steepness, box.margin)
     sizes = probe.terms + dot(probe.steepness, jnp.abs(away)) + jnp.abs(probe.value)
     eps = epsilon(excess)
     overshoot = jnp.where(probe.is_objective, excess - 4 * eps * (sizes + jnp.abs(level)), 0)
-    return overshoot, ~probe.is_objective & (excess > (eps**0.5 + 4 * problem.feas_tol) * 4 * sizes)
+    margin = 4 * (eps**0.5 + 4 * problem.feas_tol) * (sizes + probe.steepness.sum())
+    return overshoot, (problem.num_constraints > 0) & ~probe.is_objective & (excess > margin)
 
 
 def _recorded(problem: Problem, setting: Setting, plan: Plan, state: Round, x: Array) -> Tally:
     tally, method = state.tally, problem.structure.method
     if tally.history is None:
         return tally
-    proved = ~open_variables(method, setting, plan.box, state).any() & ~has(
-        state.flags, Flag.GUESSED
-    )
+    proved = ~open_variables(method, setting, plan, state).any() & ~has(state.flags, Flag.GUESSED)
     bound = jnp.maximum(plan.bound, jnp.where(proved, state.bound, -jnp.inf))
     row = History(
         x,

@@ -1,0 +1,48 @@
+"""Running one compiled call on each core of a CPU."""
+
+import concurrent.futures
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from jaxsimplex._problem.program import nested_jaxprs
+
+_LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"}
+_LAPACK |= {"qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
+# jaxlib keeps a batch of matrices on one thread while their orders cubed sum to less than this.
+_LARGEST_SERIAL_WORK = 15_000
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def thread_pool(workers: int) -> Iterator[concurrent.futures.Executor]:
+    """Threads whose queued work is dropped on an error or Ctrl-C."""
+    pool = concurrent.futures.ThreadPoolExecutor(workers)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def may_block_thread_pool(jaxpr: Any) -> bool:
+    """Whether it has a LAPACK call that jaxlib spreads over XLA's threads, and waits for.
+
+    The waiting is done on one of those threads, so such calls on every core would deadlock.
+    """
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        if equation.primitive.name in _LAPACK:
+            shapes = [atom.aval.shape for atom in equation.invars]
+            count, order = math.prod(shapes[0][:-2]), max(max(shape[-2:]) for shape in shapes)
+            if count > 1 and count * order**3 > _LARGEST_SERIAL_WORK:
+                return True
+        bodies = list(nested_jaxprs(equation.params))
+        if platforms := equation.params.get("branches_platforms"):
+            bodies = bodies[:1] if platforms[0] == ("cpu",) else bodies
+        if any(map(may_block_thread_pool, bodies)):
+            return True
+    return False
