@@ -89,6 +89,11 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def zeros_like(shapes: Tree, *leading: int) -> Tree:
+    """Zeros for a tree of arrays or shapes, with further leading axes."""
+    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
+
+
 def smaller(left: Array, right: Array | float) -> Array:
     """One instruction, unlike `jnp.minimum`. If either is NaN, it gives `right`."""
     return jnp.where(left < right, left, right)
@@ -103,6 +108,11 @@ def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> 
     """`top / bottom` where `bottom` is positive."""
     positive = bottom > 0
     return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+
+
+def natural_size(x: Array) -> Array:
+    """The size of each variable, taking its unit to be at least 1."""
+    return larger(jnp.abs(x), 1)
 
 
 def generic_direction(like: Array) -> Array:

@@ -85,9 +85,20 @@ def minimize(
         refine=refine,
         history=history,
     )
-    return _minimize(problem)
+    is_concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem))
+    if is_concrete and jax.default_backend() == "cpu":
+        try:
+            return _minimize_eagerly(problem)
+        except ValueError as error:  # constants alone do not show that this is inside a `jit`
+            if "compiler_options" not in str(error):
+                raise
+    return _minimize_jitted(problem)
 
 
-@jax.jit
 def _minimize(problem: Problem) -> Solution:
     return report(problem.structure, *solve_differentiably(problem))
+
+
+_minimize_jitted = jax.jit(_minimize)
+# Unrolling takes a third of the time to compile, and saves one solve a few microseconds.
+_minimize_eagerly = jax.jit(_minimize, compiler_options={"xla_llvm_disable_expensive_passes": True})

@@ -1,4 +1,4 @@
-"""Compile a small solve into one CPU kernel.
+"""Compile a small function, loops and all, into one CPU kernel.
 
 XLA's CPU runtime launches each fused operation separately, and for a small problem the launches
 cost ten times the arithmetic. XLA compiles a loop whole if it judges it tiny, by wrapping it in
@@ -9,19 +9,19 @@ So it is taken only for programs made of the operations listed here, at sizes th
 from its libraries, and on the releases of jaxlib that were tried.
 """
 
-import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jaxlib.version
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxsimplex._problem.problem import Problem
+from jaxsimplex._arrays import zeros_like
 from jaxsimplex._problem.program import all_equations
-from jaxsimplex._solver.loop import Result, solve
 
 _NEWEST_TRIED = (0, 12)
 _CALLS = {"cond", "custom_jvp_call", "custom_vjp_call", "jit", "scan", "while"}
@@ -37,40 +37,45 @@ _OPERATIONS = set(
 # Beyond these sizes XLA uses a library. A matrix that only multiplies
 # vectors may be larger, and a product of two matrices must be tiny on every side.
 _LARGEST_ARRAY, _LARGEST_MATRIX, _LONGEST_PRODUCT_SIDE = 4095, 2**15, 7
+_DTYPES = set(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
-solve_jitted = jax.jit(solve)
 
-
-def fits_one_kernel(problem: Problem) -> bool:
-    """Whether `solve_in_one_kernel` can compile this problem."""
+def fits_one_kernel(jitted: Any, *args: Any) -> bool:
+    """Whether a jitted function can be compiled so, for arguments of these shapes."""
     if tuple(map(int, jaxlib.version.__version__.split(".")[:2])) > _NEWEST_TRIED:
         return False
-    return all(map(_is_supported, all_equations(solve_jitted.trace(problem).jaxpr)))
+    return all(map(_is_supported, all_equations(jitted.trace(*args).jaxpr)))
 
 
-def solve_in_one_kernel(problem: Problem) -> Result:
-    """`solve`, for the CPU."""
-    leaves, tree = jax.tree.flatten(problem)
+def as_kernel(jitted: Any) -> Callable[..., Any]:
+    """The same function for the CPU, as one kernel where it fits. It must not be batched."""
 
-    @jax.jit
-    def kernel(arrays: list[Any]) -> Result:
-        given = iter(arrays)
-        inner = tree.unflatten([next(given) if x.size else jnp.zeros_like(x) for x in leaves])
-        # XLA aborts here on a parameter that it has optimized out of use, so each one gets a use
-        # that changes nothing and that it cannot see through.
-        total = sum(array.ravel()[0].astype(jnp.float32) for array in arrays)
-        never = jnp.greater(total, total + 1).astype(jnp.int32)
-        return solve_jitted(dataclasses.replace(inner, max_steps=inner.max_steps - never))
+    def call(*args: Any) -> Any:
+        if not fits_one_kernel(jitted, *args):
+            return jitted(*args)
+        leaves, tree = jax.tree.flatten(args)
+        shapes = jitted.eval_shape(*args)
 
-    # Without the barrier, XLA would copy constants into the call and leave their parameters unused.
-    result = kernel(lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        @jax.jit
+        def kernel(arrays: list[Any]) -> Any:
+            given = iter(arrays)
+            inner = tree.unflatten([next(given) if x.size else jnp.zeros_like(x) for x in leaves])
+            # XLA aborts here on a parameter that it has optimized out of use. So all of them
+            # feed a test that is always false, for reasons that it cannot see.
+            total = sum(array.ravel()[0].astype(jnp.float32) for array in arrays)
+            return lax.cond(total > total + 1, lambda: zeros_like(shapes), lambda: jitted(*inner))
+
+        # Without the barrier, XLA would copy constants in and leave their parameters unused.
+        results = kernel(lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return call
 
 
 def _is_supported(equation: Any) -> bool:
     name = equation.primitive.name
     avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    if not all(_is_plain(aval) for aval in avals):
+    if not all(getattr(aval, "dtype", None) in _DTYPES for aval in avals):
         return False
     if name in _CALLS:
         return True
@@ -86,7 +91,3 @@ def _is_supported(equation: Any) -> bool:
         if sorted((left.ndim, right.ndim)) == [1, 2] and result.ndim == len(contracted) == 1:
             largest = _LARGEST_MATRIX if max(*sides, inner) <= _LARGEST_ARRAY else 0
     return name in _OPERATIONS and all(aval.size <= largest for aval in avals)
-
-
-def _is_plain(aval: Any) -> bool:
-    return str(getattr(aval, "dtype", None)) in ("bool", "int32", "int64", "float32", "float64")

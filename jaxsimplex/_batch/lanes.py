@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import select
+from jaxsimplex._arrays import select, zeros_like
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import RUNNING
@@ -86,11 +86,10 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
         lane = fresh(problem, index)
         return lane, finish(problem, lane.setting, lane.plan)
 
-    def zeros(length: int, shapes: Any) -> Any:
-        return jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
-
     lane, result = jax.eval_shape(lambda: blank(fetch(jnp.int32(0)), jnp.int32(0)))
     indices, everywhere = jnp.arange(width, dtype=jnp.int32), jnp.ones(width, bool)
-    lanes = zeros(width, lane)._replace(index=indices, is_new=everywhere, needs_round=everywhere)
-    carry = (lanes, jnp.int32(width), zeros(count, result))
+    lanes = zeros_like(lane, width)._replace(
+        index=indices, is_new=everywhere, needs_round=everywhere
+    )
+    carry = (lanes, jnp.int32(width), zeros_like(result, count))
     return lax.while_loop(lambda carry: jnp.any(carry[0].index < count), run_pass, carry)[2]

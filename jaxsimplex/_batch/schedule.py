@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsimplex._arrays import entry
-from jaxsimplex._batch.kernel import fits_one_kernel, solve_in_one_kernel, solve_jitted
+from jaxsimplex._arrays import entry, zeros_like
+from jaxsimplex._batch.hoist import hoisted
+from jaxsimplex._batch.kernel import as_kernel, fits_one_kernel
 from jaxsimplex._batch.lanes import solve_in_lanes
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.loop import Result
+from jaxsimplex._solver.loop import Result, solve, solve_in_stages
 
 # Lanes share about one core's cache. With fewer than the least, they only add waste.
 _CACHE_BYTES, _MOST_LANES, _LEAST_LANES = 2**20, 32, 4
@@ -56,10 +57,7 @@ def _solve_grid(
     ]
     one = tree.unflatten(shapes)
     if count == 0:
-        result = solve_jitted.eval_shape(one)
-        return jax.tree.map(lambda leaf: jnp.zeros(sizes + leaf.shape, leaf.dtype), result)
-    in_one_kernel = fits_one_kernel(one)
-    solve_one = solve_in_one_kernel if in_one_kernel else solve_jitted
+        return zeros_like(solve.eval_shape(one), *sizes)
 
     def fetch(index: Array) -> Problem:
         """Problem number `index`. Leaves that lack an axis are shared, never broadcast."""
@@ -75,10 +73,13 @@ def _solve_grid(
 
     def on_cpu() -> Result:
         if not sizes:
-            return solve_one(tree.unflatten(leaves))
+            # Stages compile in parallel, which matters more here than the time between them.
+            return solve_in_stages(hoisted(tree.unflatten(leaves)), as_kernel)
         width = _lane_count(one, shapes, carries, count)
-        if in_one_kernel or width < _LEAST_LANES:
-            flat = lax.map(lambda i: solve_one(fetch(i)), jnp.arange(count, dtype=jnp.int32))
+        if width < _LEAST_LANES or fits_one_kernel(solve, jax.eval_shape(hoisted, one)):
+            flat = lax.map(
+                lambda i: as_kernel(solve)(hoisted(fetch(i))), jnp.arange(count, dtype=jnp.int32)
+            )
         else:
             axes = tree.unflatten([0 if any(carried) else None for carried in carries])
             flat = solve_in_lanes(fetch, axes, count, width)
@@ -86,7 +87,7 @@ def _solve_grid(
 
     def all_at_once() -> Result:
         def function(*arrays: Array) -> Result:
-            return solve_jitted(tree.unflatten(arrays))
+            return solve(hoisted(tree.unflatten(arrays)))
 
         for axis in reversed(range(len(sizes))):
             in_axes = [0 if carried[axis] else None for carried in carries]

@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, ratio, select
+from jaxsimplex._arrays import dot, epsilon, natural_size, ratio, select
 from jaxsimplex._derivatives.newton import assemble, model_at, newton_step
 from jaxsimplex._derivatives.pieces import Pieces
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.boxes import natural_size
 from jaxsimplex._solver.loop import Result, violation
 
 _ITERATIONS = 4

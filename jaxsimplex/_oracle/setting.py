@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, generic_direction
+from jaxsimplex._arrays import dot, generic_direction, natural_size
 from jaxsimplex._oracle import functions
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.subspace import Subspace, eliminate, negligible
@@ -90,7 +90,7 @@ def prepare(problem: Problem) -> tuple[Setting, Point, Array]:
 
     # A start on a bound may sit on a pole; the side that counts is the one inside the bounds.
     inward = jnp.where(first.x == lower, 1, jnp.where(first.x == upper, -1, 0)).astype(start.dtype)
-    inside = jnp.clip(first.x + inward * 1e-3 * jnp.maximum(jnp.abs(first.x), 1), lower, upper)
+    inside = jnp.clip(first.x + inward * 1e-3 * natural_size(first.x), lower, upper)
     negative = jnp.where(jnp.isfinite(first.value), -1, 0)
     signs = jnp.where(functions.poles(problem, inside) < 0, negative, 1).astype(start.dtype)
     return setting._replace(pole_signs=signs), first, status
@@ -112,7 +112,7 @@ def assess(problem: Problem, setting: Setting, point: Array) -> Point:
 def is_curved(problem: Problem, equalities: Equalities, x: Array) -> Array:
     """Whether the user's equalities differ at `x` from their affine form."""
     difference = functions.values(problem, "equalities", x) - equalities.residual(x)
-    return ~jnp.all(jnp.abs(difference) <= equalities.allowance(jnp.maximum(jnp.abs(x), 1)))
+    return ~jnp.all(jnp.abs(difference) <= equalities.allowance(natural_size(x)))
 
 
 def _read_equalities(
@@ -126,6 +126,6 @@ def _read_equalities(
     rows, matrix = functions.jacobian(problem, "equalities", base)
     sizes = dot(jnp.abs(matrix), jnp.abs(base)) + jnp.abs(rows)
     equalities = Equalities(matrix, dot(matrix, base) - rows, sizes)
-    away = 10 * generic_direction(start) * jnp.maximum(jnp.abs(start), 1)
+    away = 10 * generic_direction(start) * natural_size(start)
     probes = jnp.clip(jnp.stack([start + away, start - away]), lower[None], upper[None])
     return equalities, lax.map(lambda x: is_curved(problem, equalities, x), probes).any()

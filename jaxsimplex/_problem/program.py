@@ -41,6 +41,7 @@ class Program:
     inputs: tuple[int, ...] = dataclasses.field(compare=False)
     outputs: tuple[int, ...] = dataclasses.field(compare=False)
     constants: dict[int, Any] = dataclasses.field(compare=False)
+    avals: tuple[Any, ...] = dataclasses.field(compare=False)
     key: Hashable
 
     def run(
@@ -143,7 +144,14 @@ def flatten(jaxpr: Any, *, extract: bool = False) -> tuple[Program, list[Any]]:
         tuple((slot, _constant_key(value)) for slot, value in flat.constants.items()),
         outputs,
     )
-    program = Program(tuple(flat.instructions), inputs + tuple(data), outputs, flat.constants, key)
+    program = Program(
+        tuple(flat.instructions),
+        inputs + tuple(data),
+        outputs,
+        flat.constants,
+        tuple(flat.avals),
+        key,
+    )
     return program, list(data.values())
 
 

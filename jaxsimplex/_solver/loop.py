@@ -1,6 +1,7 @@
 """Rounds of steps, from a problem to its result."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import RUNNING, History, Status, code
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.review import first_plan, review
-from jaxsimplex._solver.state import Plan, value_scale
+from jaxsimplex._solver.state import Plan, Round, value_scale
 from jaxsimplex._solver.step import begin_round, is_running, step
 
 
@@ -33,24 +34,36 @@ class Result(NamedTuple):
     ledger: Ledger | None
 
 
+@jax.jit
 def start(problem: Problem) -> tuple[Setting, Plan]:
     setting, point, status = prepare(problem)
     return setting, first_plan(problem, setting, point, status)
 
 
+@jax.jit
+def _run_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
+    state = begin_round(problem, setting, plan)
+    return lax.while_loop(is_running, lambda old: step(problem, setting, plan, old), state)
+
+
+def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
+    """Solve one problem, with each jitted stage called through `wrap(stage)`."""
+    setting, plan = wrap(start)(problem)
+
+    def next_plan(plan: Plan) -> Plan:
+        return wrap(review)(problem, setting, plan, wrap(_run_round)(problem, setting, plan))
+
+    plan = lax.while_loop(lambda plan: plan.status == RUNNING, next_plan, plan)
+    return wrap(finish)(problem, setting, plan)
+
+
+@jax.jit
 def solve(problem: Problem) -> Result:
     """Solve one problem."""
-    setting, plan = start(problem)
-
-    def run_round(plan: Plan) -> Plan:
-        state = begin_round(problem, setting, plan)
-        state = lax.while_loop(is_running, lambda old: step(problem, setting, plan, old), state)
-        return review(problem, setting, plan, state)
-
-    plan = lax.while_loop(lambda plan: plan.status == RUNNING, run_round, plan)
-    return finish(problem, setting, plan)
+    return solve_in_stages(problem, lambda stage: stage)
 
 
+@jax.jit
 def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
     """Check the answer against the user's own equalities, and withdraw what fails."""
     best = select(

@@ -6,7 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, ratio, select, with_entry
+from jaxsimplex._arrays import (
+    argmax,
+    dot,
+    entry,
+    epsilon,
+    is_at,
+    ratio,
+    select,
+    with_entry,
+    zeros_like,
+)
 from jaxsimplex._oracle.probe import Probe
 
 
@@ -18,8 +28,7 @@ class Memory(NamedTuple):
 
 
 def empty_memory(size: int, blank: Probe) -> Memory:
-    probes = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), blank)
-    return Memory(probes, jnp.full(size, -1, jnp.int32))
+    return Memory(zeros_like(blank, size), jnp.full(size, -1, jnp.int32))
 
 
 def recall(memory: Memory, center: Array, level: Array, reach: Array) -> tuple[Array, Array, Probe]:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import dot, epsilon, larger, ratio, smaller
+from jaxsimplex._arrays import dot, epsilon, larger, natural_size, ratio, smaller
+from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.boxes import natural_size
 from jaxsimplex._solver.state import Flag, Plan, Round, has, value_scale
 
 
@@ -20,18 +20,38 @@ class Outcome(NamedTuple):
     stalled: Array
     # It stalled with a gap that is a good part of the value.
     swamped: Array
-    # The bound over the box that can be relied on, the gap reached, and the gap that was aimed for.
+    # The bound over the box that can be relied on, the gap reached, and the gap aimed for.
     bound: Array
     gap: Array
     target: Array
-    # The best value fell by more than rounding explains; and by more than the target too.
-    gained: Array
+    # The value fell by more than the target and rounding together.
     improved: Array
-    # It fell by a good part of itself, whether rounding explains that or not.
-    plunged: Array
     # It improved, and by heading for an artificial side of the box.
     pushed: Array
+    # It stalled no nearer than the round before.
+    stuck: Array
+    # It looked beyond a box that had closed the gap, and found nothing better.
+    confirms: Array
+    # Its best point is no real advance, and the earlier one is the more accurate.
+    keeps_old: Array
     not_convex: Array
+
+
+def open_variables(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Array:
+    """The variables along which a better point may lie outside the box.
+
+    The points that are feasible and no worse than the best form a convex set. If the region
+    that holds its part inside the box stays clear of the box's artificial sides, it has no part
+    outside. A variable that no cut involves, or a zero subgradient, needs no such argument.
+    """
+    box, center = plan.box, state.region.center
+    reach = problem.structure.method.reach(state.region)
+    reach = jnp.where(state.best.value < jnp.inf, reach, jnp.inf)
+    below = (box.lower > setting.lower) & ~(center - reach > box.lower)
+    above = (box.upper < setting.upper) & ~(center + reach < box.upper)
+    has_proof = (state.bound > -jnp.inf) | has(state.flags, Flag.EMPTY)
+    matters = ((state.influence > 0) | ~has_proof) & setting.subspace.free
+    return (below | above) & matters & ~(has(state.flags, Flag.FLAT) | plan.covers)
 
 
 def read_outcome(problem: Problem, plan: Plan, state: Round, is_open: Array) -> Outcome:
@@ -46,37 +66,43 @@ def read_outcome(problem: Problem, plan: Plan, state: Round, is_open: Array) -> 
     doubt = larger(state.bound - new.value - excused, state.overshoot)
     explained = eps**0.5 * scale + 64 * (eps * state.largest_terms + new.noise + old.noise)
     not_convex = ~guessed & (has(flags, Flag.CONCAVE) | (state.overshoot > explained))
+
     bound = jnp.where(found & ~guessed, smaller(state.bound, new.value) - doubt, -jnp.inf)
     gap = new.value - bound
     closed = found & (gap <= target + eps * jnp.abs(new.value))
-    # A stalled round's gap is mostly an estimate of rounding, which deserves a margin.
-    trusted = jnp.where(closed | ~has(flags, Flag.SPENT) | ~found, bound, new.value - 16 * gap)
     empty = has(flags, Flag.EMPTY) & ~found
+    stalled = ~closed & ~empty
+    rounded_out = stalled & found & has(flags, Flag.SPENT | Flag.CLOSED)
+    # The gap of such a round is mostly an estimate of rounding, which deserves a margin.
+    bound = jnp.where(rounded_out, new.value - 16 * gap, bound)
 
     # Far along a level direction, large terms cancel inside the objective, which its gradient
     # does not show. Judge them by its slope elsewhere and the distance gone.
-    distance = ratio(
-        dot(state.influence, jnp.abs(new.x - old.x)), dot(state.influence, natural_size(old.x))
-    )
+    gone, unit = jnp.abs(new.x - old.x), natural_size(old.x)
+    distance = ratio(dot(state.influence, gone), dot(state.influence, unit))
     cancelled = 8 * eps * smaller(state.tally.variation, 100 * scale) * distance
-    gain = jnp.where(found, old.value - new.value, 0) - (32 * new.noise + 4 * doubt + cancelled)
+    fall = jnp.where(found, old.value - new.value, 0)
+    gain = fall - (32 * new.noise + 4 * doubt + cancelled)
+    improved = gain > target
     near_side = is_open & (jnp.abs(new.x - plan.origin) > plan.box.radius / 2)
-    pushed = (gain > target) & ~(gain < gap) & ~guessed & near_side.any()
-    stalled = ~closed & ~empty
-    swamped = stalled & found & has(flags, Flag.SPENT | Flag.CLOSED) & ~(gap < scale / 100)
-    plunged = old.value - new.value > scale / 16
+    pushed = improved & ~(gain < gap) & ~guessed & near_side.any()
+
+    was_settled = (plan.wide_gap > 0) & ~improved
+    thorough = (gap <= plan.wide_gap) & (fall < scale / 16) & ~has(flags, Flag.PAUSED)
+    no_advance = was_settled & (~(gain > 0) | (old.value - bound <= target))
     return Outcome(
-        found,
-        closed,
-        empty,
-        stalled,
-        swamped,
-        trusted,
-        gap,
-        target,
-        gain > 0,
-        gain > target,
-        plunged,
-        pushed,
-        not_convex,
+        found=found,
+        closed=closed,
+        empty=empty,
+        stalled=stalled,
+        swamped=rounded_out & ~(gap < scale / 100),
+        bound=bound,
+        gap=gap,
+        target=target,
+        improved=improved,
+        pushed=pushed,
+        stuck=stalled & ~improved & ~(gap < plan.stalled_gap / 2),
+        confirms=was_settled & stalled & thorough,
+        keeps_old=no_advance | (stalled & found & (fall < 32 * (new.noise - old.noise))),
+        not_convex=not_convex,
     )

@@ -6,7 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, larger, ratio, select, smaller, with_entry
+from jaxsimplex._arrays import (
+    dot,
+    epsilon,
+    larger,
+    natural_size,
+    ratio,
+    select,
+    smaller,
+    with_entry,
+)
 from jaxsimplex._methods.base import Cut
 from jaxsimplex._oracle.probe import (
     OBJECTIVE,
@@ -23,9 +32,9 @@ from jaxsimplex._oracle.search import Answer, ask, unevaluated
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import History
-from jaxsimplex._solver.boxes import natural_size, open_variables
 from jaxsimplex._solver.ledger import empty_ledger, record
 from jaxsimplex._solver.memory import empty_memory, recall, remember
+from jaxsimplex._solver.outcome import open_variables
 from jaxsimplex._solver.state import Flag, Plan, Round, Tally, has, value_scale
 
 # The first evaluation of a step leans from the center along the method's heading: further after
@@ -204,7 +213,7 @@ def _recorded(problem: Problem, setting: Setting, plan: Plan, state: Round, x: A
     tally, method = state.tally, problem.structure.method
     if tally.history is None:
         return tally
-    proved = ~open_variables(method, setting, plan, state).any() & ~has(state.flags, Flag.GUESSED)
+    proved = ~open_variables(problem, setting, plan, state).any() & ~has(state.flags, Flag.GUESSED)
     bound = jnp.maximum(plan.bound, jnp.where(proved, state.bound, -jnp.inf))
     row = History(
         x,
