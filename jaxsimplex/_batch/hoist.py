@@ -71,11 +71,16 @@ def _split(program: Program) -> tuple[Program, Program, tuple[int, ...]]:
     )
     body = dataclasses.replace(
         program,
+        avals=(*program.avals, *map(_transposed, (program.avals[passed[p]] for p in flips))),
         instructions=tuple(late),
         inputs=(x, *passed, *flips.values()),
         key=("body", program.key),
     )
     return before, body, tuple(flips)
+
+
+def _transposed(aval: Any) -> Any:
+    return aval.update(shape=aval.shape[::-1])
 
 
 def _is_fixed(each: Instruction, moving: set[int]) -> bool:

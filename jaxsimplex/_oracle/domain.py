@@ -5,14 +5,16 @@ faces. The program does: the argument of a logarithm, or the comparison that sel
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsimplex._problem.program import Instruction, Program, is_host_value
+from jaxsimplex._oracle import subgradients
+from jaxsimplex._problem.program import Instruction, Program, flatten, is_host_value, shapes_of
 
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "convert_element_type"}
 _NEVER_NEGATIVE = {"abs", "square", "exp", "sqrt", "cosh"}
@@ -24,72 +26,116 @@ _QUANTIFIERS = {"reduce_and", "reduce_or"}
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
 
-class Domain(NamedTuple):
-    """The instructions that can leave the domain, and the slots that are divided by."""
+class _Walls(NamedTuple):
+    """The instructions that can leave the domain, and the slots that hold inf or NaN."""
 
-    walls: tuple[Instruction, ...]
-    poles: tuple[int, ...]
+    program: Program
+    instructions: tuple[Instruction, ...]
     infinite: frozenset[int]
 
 
+def wall_terms(program: Program, inputs: Sequence[Any]) -> list[Array]:
+    """Arrays that are positive beyond an edge, negative inside it, and smooth across it."""
+    walls, terms = _find_walls(program), []
+    slots = subgradients.all_slots(walls.program, inputs) if walls.instructions else {}
+    for each in walls.instructions:
+        operand = slots[each.inputs[0]]
+        if each.name == "select_n":
+            margin = _margin(each.inputs[0], walls.program.makers, slots)
+            terms.append(margin if each.inputs[2] in walls.infinite else -margin)
+        elif each.name in _OVERFLOWS:
+            size = jnp.abs(operand) if each.name.endswith("h") else operand
+            terms.append(size - float(np.log(np.finfo(operand.dtype).max)) / 2)
+        else:
+            terms.append(_LOWER_EDGES[each.name] - operand)
+    return terms
+
+
+def pole_terms(program: Program, inputs: Sequence[Any]) -> list[Array]:
+    """The denominators. A convex function lives on one side of each one's zero."""
+    poles = _find_poles(program)
+    slots = subgradients.all_slots(program, inputs) if poles else {}
+    return [slots[slot] for slot in poles]
+
+
 @functools.lru_cache(maxsize=256)
-def analyse(program: Program) -> Domain:
-    """Find the edges that move with the program's first input."""
-    moving = program.depending_on(program.inputs[0])
+def _find_walls(program: Program) -> _Walls:
+    program = _opened(program)
+    moving, signed = program.depending_on(program.inputs[0]), _signed_slots(program)
     infinite = {
         slot
         for slot, value in program.constants.items()
         if is_host_value(value) and not np.all(np.isfinite(value))
     }
-    unsigned: set[int] = set()
     conditions: set[int] = set()
-    walls, poles = [], []
+    walls = []
     for each in program.instructions:
         name, inputs = each.name, each.inputs
-        if _is_never_negative(each, unsigned):
-            unsigned.update(each.outputs)
         if name in _RESHAPES and inputs[0] in infinite:
             infinite.update(each.outputs)
         if not moving.intersection(inputs):
             continue
         if _has_margin(each, conditions):
             conditions.update(each.outputs)
-        signed = inputs[0] in moving and inputs[0] not in unsigned
-        selects_wall = name == "select_n" and len(inputs) == 3 and inputs[0] in conditions
+        selects = name == "select_n" and len(inputs) == 3 and inputs[0] in conditions
         if (
-            (name in _LOWER_EDGES and signed)
-            or name in _OVERFLOWS
-            or (selects_wall and infinite.intersection(inputs))
+            (name in _LOWER_EDGES and inputs[0] in signed)
+            or (name in _OVERFLOWS and _is_float(program, inputs[0]))
+            or (selects and infinite.intersection(inputs))
         ):
             walls.append(each)
-        if name == "div" and inputs[1] in moving and inputs[1] not in unsigned:
-            poles.append(inputs[1])
-        if signed and _is_negative_power(each, program):
-            poles.append(inputs[0])
-    return Domain(tuple(walls), tuple(poles), frozenset(infinite))
+    return _Walls(program, tuple(walls), frozenset(infinite))
 
 
-def wall_terms(program: Program, slots: dict[int, Any]) -> list[Array]:
-    """Arrays that are positive beyond an edge, negative inside it, and smooth across it."""
-    domain, terms = analyse(program), []
-    for each in domain.walls:
-        operand = slots[each.inputs[0]]
-        if each.name == "select_n":
-            margin = _margin(each.inputs[0], program.makers, slots)
-            terms.append(margin if each.inputs[2] in domain.infinite else -margin)
-        elif jnp.issubdtype(operand.dtype, jnp.floating):
-            if each.name in _OVERFLOWS:
-                size = jnp.abs(operand) if each.name.endswith("h") else operand
-                terms.append(size - float(np.log(np.finfo(operand.dtype).max)) / 2)
-            else:
-                terms.append(_LOWER_EDGES[each.name] - operand)
-    return terms
+@functools.lru_cache(maxsize=256)
+def _find_poles(program: Program) -> tuple[int, ...]:
+    signed, poles = _signed_slots(program), []
+    selected = {
+        slot for each in program.instructions if each.name == "select_n" for slot in each.inputs
+    }
+    for each in program.instructions:
+        if each.name == "div" or _is_negative_power(each, program):
+            divisor = each.inputs[each.name == "div"]
+            # A quotient that goes into `where` may not be in use on the other side.
+            if divisor in signed and not selected & program.depending_on(each.outputs[0]):
+                poles.append(divisor)
+    return tuple(poles)
 
 
-def pole_terms(program: Program, slots: dict[int, Any]) -> list[Array]:
-    """The denominators. A convex function lives on one side of each one's zero."""
-    terms = (slots[slot] for slot in analyse(program).poles)
-    return [term for term in terms if jnp.issubdtype(term.dtype, jnp.floating)]
+def _opened(program: Program) -> Program:
+    """The same values without `cond` and `custom_jvp`, so that what is in them can be seen."""
+    if not any(each.name in ("cond", "custom_jvp_call") for each in program.instructions):
+        return program
+
+    def run(inner: Program, inputs: Sequence[Any]) -> list[Any]:
+        slots = inner.run(inputs, apply)
+        return [slots[slot] for slot in inner.outputs]
+
+    def apply(each: Instruction, slots: dict[int, Any]) -> Sequence[Any]:
+        operands = [slots[slot] for slot in each.inputs]
+        if each.name == "custom_jvp_call":
+            return run(flatten(each.params["call_jaxpr"])[0], operands)
+        if each.name == "cond" and not each.params.get("branches_platforms"):
+            results = [run(flatten(branch)[0], operands[1:]) for branch in each.params["branches"]]
+            return [lax.select_n(operands[0], *cases) for cases in zip(*results, strict=True)]
+        return each.bind(*operands)
+
+    shapes = shapes_of(program.avals[slot] for slot in program.inputs)
+    return flatten(jax.make_jaxpr(lambda *inputs: run(program, inputs))(*shapes))[0]
+
+
+def _signed_slots(program: Program) -> set[int]:
+    """The floats that move with the first input and are not plainly nonnegative."""
+    unsigned: set[int] = set()
+    for each in program.instructions:
+        if _is_never_negative(each, unsigned):
+            unsigned.update(each.outputs)
+    moving = program.depending_on(program.inputs[0])
+    return {slot for slot in moving - unsigned if _is_float(program, slot)}
+
+
+def _is_float(program: Program, slot: int) -> bool:
+    return jnp.issubdtype(getattr(program.avals[slot], "dtype", bool), jnp.floating)
 
 
 def _is_never_negative(each: Instruction, unsigned: set[int]) -> bool:

@@ -60,21 +60,20 @@ def row_sizes(problem: Problem, x: Array, sizes: Array) -> Array:
 
 def walls(problem: Problem, x: Array) -> Array:
     """One number for each edge of the functions' domains, positive beyond it."""
-    return _terms(problem, x, domain.wall_terms, "walls")
+    return _terms(problem, x, domain.wall_terms)
 
 
 def poles(problem: Problem, x: Array) -> Array:
     """Every denominator that depends on `x`."""
-    return _terms(problem, x, domain.pole_terms, "poles")
+    return _terms(problem, x, domain.pole_terms)
 
 
-def _terms(problem: Problem, x: Array, read: Callable[..., list[Array]], kind: str) -> Array:
+def _terms(problem: Problem, x: Array, read: Callable[..., list[Array]]) -> Array:
     terms = []
     for name in _CONVEX:
         function = getattr(problem.structure, name)
-        if function and getattr(domain.analyse(function.program), kind):
-            slots = subgradients.all_slots(function.program, _inputs(problem, name, x))
-            terms += read(function.program, slots)
+        if function:
+            terms += read(function.program, _inputs(problem, name, x))
     return jnp.asarray(concatenate(terms, x.dtype))
 
 

@@ -45,6 +45,7 @@ class Probe(NamedTuple):
     steepness: Array
     # The size of the terms that the row's value is rounded from.
     terms: Array
+    # By how much the worst constraint is violated; inf if the constraints were not evaluated.
     violation: Array
     finite: Array
 
@@ -94,8 +95,7 @@ def make_probe(
     terms = dot(steepness, subspace.sizes(point) + epsilon(x) * box.radius)
     # The margin keeps the products that the methods form from overflowing.
     finite = jnp.isfinite(1e4 * (value + terms / epsilon(x)))
-    violation = jnp.where(row == OBJECTIVE, 0, value)
-    normal = subspace.reduce(gradient)
+    normal, violation = subspace.reduce(gradient), jnp.where(row == OBJECTIVE, 0, value)
     return Probe(x, row, value, height, normal, steepness, terms, violation, finite)
 
 

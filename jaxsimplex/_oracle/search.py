@@ -81,8 +81,9 @@ def ask(
 
     def go_on(old: _Search) -> _Search:
         answer, finite, was_ahead = old.answer, old.answer.probe.finite, old.stage == _AHEAD
-        inside = jnp.where(finite & ~was_ahead, old.query, old.inside)
-        outside = jnp.where(~finite & ~was_ahead & has_anchor, old.query, old.outside)
+        narrows = ~was_ahead & (old.stage != _LAST_TRY)
+        inside = jnp.where(finite & narrows, old.query, old.inside)
+        outside = jnp.where(~finite & narrows & has_anchor, old.query, old.outside)
         middle = inside + (outside - inside) / 2
         met = jnp.all((middle == inside) | (middle == outside) | ~setting.subspace.free)
         last = met | (answer.num_evals >= most_evals)
@@ -133,18 +134,22 @@ def _along_wall(
     gives a supporting plane. Without one, a positive term is only a hint.
     """
     proved = jnp.isfinite(search.answer.best.value)
-    point = jnp.where(proved, search.inside, search.outside)
-    beyond = _edges(problem, setting, setting.place(search.outside))
-    here, push_forward = jax.linearize(lambda x: _edges(problem, setting, x), setting.place(point))
+    point = search.outside
+    here = _edges(problem, setting, setting.place(search.inside))
+    beyond, push_forward = jax.linearize(
+        lambda x: _edges(problem, setting, x), setting.place(point)
+    )
     # A pole that no cut could get past is removable, and so no edge at all.
     is_wall = jnp.arange(here.size) < here.size - setting.pole_signs.size
     crossed = (beyond >= 0) & (~proved | (is_wall & (here <= 0) & (here < beyond)))
-    index = argmax(jnp.where(crossed, beyond, -1))
+    index = argmax(jnp.where(crossed, jnp.where(proved, -beyond, beyond), -jnp.inf))
     # Forward mode, so that the NaN of one term cannot reach the gradient of another.
     slope = jax.vmap(lambda tangent: entry(push_forward(tangent), index))
     gradient = slope(jnp.eye(point.size, dtype=point.dtype))
     row = jnp.where(proved, first_wall_row(problem) + index, UNPRICED)
-    probe = make_probe(setting, box, point, row, entry(here, index), gradient)
+    probe = make_probe(
+        setting, box, point, row, jnp.where(proved, 0, entry(beyond, index)), gradient
+    )
     probe = probe._replace(violation=jnp.full_like(probe.value, jnp.inf))
     usable = entry(crossed, index) & probe.finite & jnp.any(probe.normal != 0)
     height = probe.height_at(center)

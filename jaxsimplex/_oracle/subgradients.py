@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import argmax
 from jaxsimplex._oracle import spectra
-from jaxsimplex._problem.program import Instruction, Program, flatten
+from jaxsimplex._problem.program import Instruction, Program, flatten, shapes_of
 
 _BODIES = {"scan": ("jaxpr",), "while": ("body_jaxpr",), "cond": ("branches",)}
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "stop_gradient"}
@@ -192,8 +192,9 @@ def _equal(
 def _safe_body(body: Any) -> Any:
     if isinstance(body, tuple):
         return tuple(map(_safe_body, body))
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in body.in_avals]
-    return jax.make_jaxpr(lambda *inputs: evaluate(flatten(body)[0], inputs))(*shapes)
+    return jax.make_jaxpr(lambda *inputs: evaluate(flatten(body)[0], inputs))(
+        *shapes_of(body.in_avals)
+    )
 
 
 def _custom_jvp(instruction: Instruction, operands: Sequence[Any]) -> list[Array]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,8 @@ from jax.extend import core
 
 # Calls that change nothing about what is computed, and the parameter that holds their body.
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
+_LINEAR = {"add", "sub", "neg", "reduce_sum", "concatenate", "stack", "slice", "squeeze", "reshape"}
+_LINEAR |= {"broadcast_in_dim", "transpose", "unstack", "convert_element_type"}
 
 
 class Instruction(NamedTuple):
@@ -73,6 +75,17 @@ class Program:
             return None
         with jax.ensure_compile_time_eval():
             return maker.bind(*operands)[maker.outputs.index(slot)]
+
+    def is_affine(self) -> bool:
+        """Whether the outputs are plainly affine in the first input."""
+        moving = self.depending_on(self.inputs[0])
+        for each in self.instructions:
+            moved = [slot in moving for slot in each.inputs]
+            scales = each.name in ("mul", "dot_general") and not all(moved)
+            divides = each.name == "div" and not moved[1]
+            if any(moved) and not (each.name in _LINEAR or scales or divides):
+                return False
+        return True
 
     def depending_on(self, slot: int) -> set[int]:
         """The slots whose values may change with that of `slot`."""
@@ -169,6 +182,11 @@ def all_equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for body in nested_jaxprs(equation.params):
             yield from all_equations(body)
+
+
+def shapes_of(avals: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
+    """Stand-ins to trace with."""
+    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
 
 
 def is_host_value(value: Any) -> bool:

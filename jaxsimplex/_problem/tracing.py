@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimplex._problem.program import Program, flatten, is_host_value
+from jaxsimplex._problem.program import Program, flatten, is_host_value, shapes_of
 from jaxsimplex._problem.snapshot import snapshot
 from jaxsimplex._problem.variables import Layout, concatenate
 
@@ -100,10 +100,9 @@ def _trace(
         layouts.append(Layout(tree, tuple(map(np.shape, leaves)), (x.dtype,) * len(leaves)))
         return jnp.asarray(concatenate(leaves, x.dtype))
 
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
     try:
         with jax.default_matmul_precision("highest"):
-            jaxpr = jax.make_jaxpr(as_vector)(x, *shapes)
+            jaxpr = jax.make_jaxpr(as_vector)(x, *shapes_of(avals))
     except (
         jax.errors.TracerArrayConversionError,
         jax.errors.ConcretizationTypeError,

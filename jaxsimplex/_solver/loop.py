@@ -12,6 +12,7 @@ from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.setting import Setting, is_curved, prepare
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import RUNNING, History, Status, code
+from jaxsimplex._solver.convexity import has_concave_row
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.review import first_plan, review
 from jaxsimplex._solver.state import Plan, Round, value_scale
@@ -65,7 +66,7 @@ def solve(problem: Problem) -> Result:
 
 @jax.jit
 def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
-    """Check the answer against the user's own equalities, and withdraw what fails."""
+    """Check the answer against the user's own functions, and withdraw what fails."""
     best = select(
         (plan.best.value == jnp.inf) & (plan.reserve.value < jnp.inf), plan.reserve, plan.best
     )
@@ -80,6 +81,9 @@ def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
         status = jnp.where(missed, code(Status.PRECISION_LIMIT), status)
         status = jnp.where(curved, code(Status.NOT_CONVEX), status)
         value = jnp.where(curved, jnp.inf, value)
+    was_searched = (status != code(Status.NON_FINITE)) & (tally.num_steps > 0)
+    concave = lax.cond(was_searched, lambda: has_concave_row(problem, setting, x), lambda: False)
+    status = jnp.where(concave, code(Status.NOT_CONVEX), status)
     unproved = (status == code(Status.NOT_CONVEX)) | (
         jnp.isinf(value) & (status != code(Status.INFEASIBLE))
     )

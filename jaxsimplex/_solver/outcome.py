@@ -63,9 +63,9 @@ def read_outcome(problem: Problem, plan: Plan, state: Round, is_open: Array) -> 
     # Evaluations that contradict each other measure the objective's real rounding, or worse.
     # A best point from a round with more slack may rightly lie a little below the bound.
     excused = jnp.where(plan.relaxation > 0, 4 * target, 0)
-    doubt = larger(state.bound - new.value - excused, state.overshoot)
-    explained = eps**0.5 * scale + 64 * (eps * state.largest_terms + new.noise + old.noise)
-    not_convex = ~guessed & (has(flags, Flag.CONCAVE) | (state.overshoot > explained))
+    doubt = larger(state.bound - new.value - excused, state.watch.overshoot)
+    explained = eps**0.5 * scale + 64 * (eps * state.watch.largest_terms + new.noise + old.noise)
+    not_convex = ~guessed & (has(flags, Flag.CONCAVE) | (state.watch.overshoot > explained))
 
     bound = jnp.where(found & ~guessed, smaller(state.bound, new.value) - doubt, -jnp.inf)
     gap = new.value - bound

@@ -56,7 +56,7 @@ def review(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Plan
     """The plan after a round, ended or interrupted."""
     is_open = open_variables(problem, setting, plan, state)
     usual = (state.flags & ~Flag.FLAT == Flag.CLOSED) & ~is_open.any() & (plan.relaxation == 0)
-    usual &= (state.overshoot <= 0) & (state.gap >= 0) & jnp.all(plan.evidence <= 0)
+    usual &= (state.watch.overshoot <= 0) & (state.gap >= 0) & jnp.all(plan.evidence <= 0)
 
     def solved() -> Plan:
         bound = state.best.value - state.gap

@@ -23,6 +23,8 @@ from jaxsimplex._solver.state import Plan
 _FIRST, _GROWTH = 4.0, 8.0
 # A violation is told from rounding if it is this many times larger.
 _CLEARLY = 25.0
+# A relaxation beyond this many eps is no longer about rounding, and does not grow with the box.
+_MOST_ROUNDINGS = 256.0
 
 
 class Feasibility(NamedTuple):
@@ -64,7 +66,9 @@ def judge(
     excess, own_terms, box_terms, slopes = _standing(problem, setting, origin, floor, span)
     allowed = smaller(4 * relaxation * own_terms, problem.feas_tol * slopes)
     rejected = seen.found & (relaxation > 0) & ~jnp.all(excess <= allowed)
-    rounding = _CLEARLY * larger(relaxation, _FIRST * eps) * own_terms
+    rounding = (
+        _CLEARLY * larger(smaller(relaxation, _MOST_ROUNDINGS * eps), _FIRST * eps) * own_terms
+    )
 
     # Slack lowers the value, so with a point in hand it is given once, and as a last resort.
     last_resort = counts.stalls > jnp.where(plan.stalled_gap < 8 * seen.target, 1, 0)
@@ -75,12 +79,16 @@ def judge(
     relaxation = jnp.where(collapsed | touching, larger(more, relaxation), relaxation)
     if problem.structure.feas_tol_given:
         relaxation = jnp.where(seen.empty, problem.feas_tol / 2, relaxation)
-    slack = relaxation * box_terms
+    slack = larger(relaxation * own_terms, smaller(relaxation, _MOST_ROUNDINGS * eps) * box_terms)
 
     # A box chosen around a false lead may be empty just beside the set, so only early ones tell.
     telling = seen.empty & (counts.rejections + counts.dead_ends == 0) & jnp.any(excess > rounding)
+    if problem.structure.feas_tol_given:
+        telling &= relaxation == plan.relaxation
     gave_up = seen.stalled & ~seen.found & (counts.empties > 0)
-    cover = jnp.where(seen.found, rounding, _CLEARLY * slack)
+    cover = jnp.where(
+        seen.found, rounding, _CLEARLY * smaller(relaxation, _MOST_ROUNDINGS * eps) * box_terms
+    )
     hidden = (seen.found | gave_up) & jnp.any(plan.evidence > 0) & jnp.all(plan.evidence <= cover)
     evidence = jnp.where(telling, excess, jnp.where(seen.found & ~rejected, 0, plan.evidence))
     return Feasibility(rejected, hidden, relaxation, slack, evidence)

@@ -9,6 +9,7 @@ from jaxsimplex._arrays import larger, smaller
 from jaxsimplex._oracle.probe import Box
 from jaxsimplex._oracle.setting import Point
 from jaxsimplex._solution import History
+from jaxsimplex._solver.convexity import Watch
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.memory import Memory
 
@@ -37,10 +38,7 @@ class Round(NamedTuple):
     bound: Array
     # For each variable, its largest share in the slope of any cut.
     influence: Array
-    # The most that an objective cut has overshot the best value, beyond expected rounding.
-    overshoot: Array
-    # The largest terms that the objective's value was rounded from.
-    largest_terms: Array
+    watch: Watch
     # `Flag` bits.
     flags: Array
     memory: Memory | None
@@ -53,7 +51,7 @@ class Flag:
     CLOSED = 1  # the gap over the box
     EMPTY = 2  # the box holds no feasible point
     SPENT = 4  # cuts no longer help
-    CONCAVE = 8  # a constraint's cut excluded a feasible point
+    CONCAVE = 8  # a constraint contradicted convexity
     PAUSED = 16  # out of steps
     ENDING = 31
     FLAT = 32  # the objective had a zero subgradient at a feasible point

@@ -32,6 +32,7 @@ from jaxsimplex._oracle.search import Answer, ask, unevaluated
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import History
+from jaxsimplex._solver.convexity import new_watch, observe
 from jaxsimplex._solver.ledger import empty_ledger, record
 from jaxsimplex._solver.memory import empty_memory, recall, remember
 from jaxsimplex._solver.outcome import open_variables
@@ -57,8 +58,7 @@ def begin_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
         gap=zero + jnp.inf,
         bound=zero - jnp.inf,
         influence=jnp.zeros_like(middle),
-        overshoot=zero,
-        largest_terms=zero,
+        watch=new_watch(middle),
         flags=jnp.int32(0),
         memory=memory,
         ledger=empty_ledger(middle) if problem.structure.certify else None,
@@ -93,7 +93,7 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
         num_evals=state.tally.num_evals + answer.num_evals,
         variation=larger(jnp.where(is_objective, variation, 0), state.tally.variation),
     )
-    overshoot, concave = _contradiction(problem, box, answer)
+    watch = observe(problem, box, state.watch, answer)
     closed = verdict.gap <= problem.tol * value_scale(best.value, tally.variation)
     # Guesses are only for finding a first point; a proof needs a round without them.
     restart = has(state.flags, Flag.GUESSED) & is_objective
@@ -102,7 +102,7 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
         Flag.CLOSED: closed,
         Flag.EMPTY: verdict.empty,
         Flag.SPENT: verdict.spent | restart | ~probe.finite,
-        Flag.CONCAVE: concave,
+        Flag.CONCAVE: watch.concave,
         Flag.PAUSED: tally.num_steps >= problem.max_steps,
         Flag.FLAT: flat,
         Flag.BLOCKED: answer.blocked,
@@ -131,8 +131,7 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
             jnp.where(verdict.gap < jnp.inf, best.value - verdict.gap, -jnp.inf), state.bound
         ),
         influence=larger(influence, state.influence),
-        overshoot=larger(overshoot, state.overshoot),
-        largest_terms=larger(jnp.where(is_objective, probe.terms, 0), state.largest_terms),
+        watch=watch,
         flags=flags,
         ledger=ledger,
     )
@@ -191,22 +190,6 @@ def _merged(
 
     is_constraint = (answer.num_evals > 0) & (row > OBJECTIVE) & (row < first_bound_row(problem))
     return lax.cond(is_constraint, merge, lambda: cut)
-
-
-def _contradiction(problem: Problem, box: Box, answer: Answer) -> tuple[Array, Array]:
-    """A tangent plane must pass below the best point: by how much, or whether, it does not."""
-    probe, best = answer.probe, answer.best
-    known = (best.value < jnp.inf) & (answer.num_evals > 0)
-    level = jnp.where(known & probe.is_objective, best.value, 0)
-    away = best.x - probe.x
-    excess = jnp.where(known, (probe.height - level) + dot(probe.normal, away), 0)
-    if problem.num_equalities:  # the best point was clipped off the equalities by up to this
-        excess -= 8 * dot(probe.steepness, box.margin)
-    sizes = probe.terms + dot(probe.steepness, jnp.abs(away)) + jnp.abs(probe.value)
-    eps = epsilon(excess)
-    overshoot = jnp.where(probe.is_objective, excess - 4 * eps * (sizes + jnp.abs(level)), 0)
-    margin = 4 * (eps**0.5 + 4 * problem.feas_tol) * (sizes + probe.steepness.sum())
-    return overshoot, (problem.num_constraints > 0) & ~probe.is_objective & (excess > margin)
 
 
 def _recorded(problem: Problem, setting: Setting, plan: Plan, state: Round, x: Array) -> Tally:
