@@ -97,7 +97,7 @@ def ball(points=64, size=3):
         "ball",
         size,
         lambda rng, count: (rng.normal(size=(count, points, size)),),
-        lambda x, cloud: jnp.linalg.norm(cloud - x, axis=1).max(),
+        lambda x, cloud: jnp.linalg.norm(cloud - x[None], axis=1).max(),
         conic,
     )
 

@@ -1,0 +1,41 @@
+"""Small problems with known answers, and independent solvers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.peers import with_clarabel
+
+
+def bowl(x):
+    return (x[0] - 1) ** 2 + (x[1] - 2) ** 2
+
+
+def kinks(x):
+    return jnp.abs(x[0] - 1) + jnp.abs(x[1] + 2)
+
+
+def by_precision(dtype, single, double):
+    return single if np.dtype(dtype) == np.float32 else double
+
+
+def assert_solved(solution, optimum):
+    """Success, a value at the optimum and a bound below it, up to the default tolerance."""
+    scale = np.maximum(np.abs(optimum), 1)
+    tol, rounding = by_precision(solution.value.dtype, (3e-5, 5e-6), (2e-8, 1e-12))
+    assert np.all(solution.success), solution
+    assert np.all(
+        np.abs(solution.value - np.asarray(optimum, solution.value.dtype)) <= tol * scale
+    ), solution
+    assert np.all(np.asarray(solution.lower_bound) <= optimum + rounding * scale), solution
+
+
+def clarabel_points(family, data):
+    """Clarabel's solutions of a stack of the family's problems."""
+    problems = [family.conic(*row) for row in zip(*data, strict=True)]
+    return np.array(with_clarabel(problems, 1e-11)["loop"]())[:, : family.size]
+
+
+def clarabel_optima(family, data):
+    with jax.enable_x64(True):
+        return np.asarray(jax.vmap(family.objective)(clarabel_points(family, data), *data))

@@ -1,0 +1,141 @@
+"""`vmap` and `batched` on one device, and what is lowered for accelerators."""
+
+import os
+import re
+import signal
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks import families
+from jaxsimplex import Status, batched, minimize
+from jaxsimplex._batch import schedule
+from jaxsimplex._batch.threads import may_block_thread_pool
+from tests.helpers import assert_solved
+
+
+def midrange(data, floor):
+    """Sorting keeps this from fitting one kernel, so a batch of it runs in lanes."""
+    return minimize(lambda x: jnp.sort(jnp.abs(x - data))[-1], 0.0, bounds=(floor, None))
+
+
+def test_lanes_refill_and_bad_problems_leave_their_neighbours_alone(dtype):
+    data = np.random.default_rng(0).normal(size=(101, 5)).astype(dtype)
+    floors = np.full(101, -np.inf, dtype)
+    data[7] *= 1e6
+    data[3, 0], floors[50] = np.nan, np.inf
+    solution = jax.tree.map(np.asarray, jax.jit(jax.vmap(midrange))(data, floors))
+    assert solution.status[[3, 50]].tolist() == [Status.NON_FINITE, Status.INFEASIBLE]
+    good = jax.tree.map(lambda leaf: np.delete(leaf, [3, 50], 0), solution)
+    assert_solved(good, np.ptp(np.delete(data, [3, 50], 0), axis=1) / 2)
+
+
+def test_the_accelerator_path_gives_the_same_answers(monkeypatch):
+    monkeypatch.setattr(schedule.lax, "platform_dependent", lambda cpu, default: default())
+    data = np.random.default_rng(0).normal(size=(2, 3, 7))
+    solution = jax.jit(jax.vmap(jax.vmap(midrange, (0, None)), (0, None)))(data, -9.0)
+    assert_solved(solution, np.ptp(data, axis=-1) / 2)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_for_accelerators_without_callbacks_or_reduced_precision(platform):
+    family = families.cvar(16, 3)
+
+    def loss(returns):
+        solution = batched(lambda r: family.solve(r, multipliers=True, refine=True))(returns)
+        return solution.x.sum() + solution.value.sum()
+
+    shape = jax.ShapeDtypeStruct((8, 16, 3), np.float32)
+    with jax.enable_x64(False):
+        text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(
+            shape
+        ).mlir_module()
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert not re.search(
+        r"custom_call @(?!Sharding)|stablehlo\.(send|recv|outfeed)|small_call", text
+    )
+    assert "tensor<8x5x4xf32>" in text, "the whole batch of simplices is stepped at once"
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 1000])
+def test_batched_is_vmap_for_any_size(count):
+    def function(pair, shared, scale):
+        return {"sum": pair[0] @ shared + scale, "same": pair[1]}
+
+    rng = np.random.default_rng(0)
+    args = ((rng.normal(size=(3, count)), np.arange(count)), np.ones(3))
+    axes, scale = ((-1, 0), None), rng.normal(size=count)
+    found, expected = (f(function, axes)(*args, scale=scale) for f in (batched, jax.vmap))
+    jax.tree.map(np.testing.assert_allclose, found, expected)
+    jax.tree.map(
+        np.testing.assert_allclose, jax.jit(batched(function, axes))(*args, scale=scale), expected
+    )
+
+
+def test_batched_takes_random_keys_and_closes_over_tracers():
+    keys = jax.random.split(jax.random.key(0), 20)
+    draws = jax.vmap(jax.random.normal)(keys)
+    np.testing.assert_allclose(batched(jax.random.normal)(keys), draws)
+    slope = jax.grad(lambda t: batched(lambda key: t * jax.random.normal(key))(keys).sum())(2.0)
+    assert slope == pytest.approx(draws.sum())
+    inside = jax.jit(lambda: batched(jnp.sin)(np.arange(9.0)))()
+    np.testing.assert_allclose(inside, np.sin(np.arange(9.0)))
+
+
+def test_progress_is_shown_only_on_request(capsys):
+    batched(jnp.sin)(np.zeros(300))
+    assert capsys.readouterr().err == ""
+    batched(jnp.sin, progress=True)(np.zeros(300))
+    assert "300/300" in capsys.readouterr().err
+
+
+def test_ctrl_c_drops_the_remaining_chunks():
+    calls, interrupted = [], threading.Event()
+
+    def on_host(x):
+        calls.append(len(x))
+        if len(calls) == 3:
+            os.kill(os.getpid(), signal.SIGINT)
+        interrupted.wait(0.2)
+        return x
+
+    def function(x):
+        return jax.pure_callback(
+            on_host, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims"
+        )
+
+    with pytest.raises(KeyboardInterrupt):
+        batched(function)(np.zeros(10**5))
+    interrupted.set()
+    for thread in threading.enumerate():
+        if thread.name.startswith("ThreadPoolExecutor"):
+            thread.join(10)
+    assert sum(calls) < 10**5 / 2
+
+
+def test_large_lapack_batches_do_not_run_on_every_core():
+    def blocks(order):
+        return may_block_thread_pool(
+            jax.make_jaxpr(jnp.linalg.cholesky)(np.ones((32, order, order)))
+        )
+
+    assert blocks(40) and not blocks(4)
+
+
+@pytest.mark.parametrize(
+    "call, name",
+    [
+        (lambda: batched(3), "fn"),
+        (lambda: batched(jnp.add, devices=2), "devices"),
+        (lambda: batched(jnp.add)(np.zeros(2), np.zeros(3)), "in_axes"),
+        (lambda: batched(jnp.add)(np.zeros(2), 1.0), "in_axes"),
+        (lambda: batched(jnp.add, (0,))(np.zeros(2), np.zeros(2)), "in_axes"),
+    ],
+)
+def test_mistakes(call, name):
+    with pytest.raises((TypeError, ValueError), match=name):
+        call()

@@ -1,0 +1,173 @@
+"""Derivatives and multipliers, against closed forms and against Clarabel."""
+
+import clarabel
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from benchmarks import families
+from jaxsimplex import Ellipsoid, Status, batched, minimize
+from tests.helpers import by_precision, clarabel_points
+
+
+def lasso(rows=10, size=4):
+    def conic(A, b):
+        eye, zero = sp.eye_array(size), sp.csr_array((size, size))
+        matrix = sp.block_array([[eye, -eye], [-eye, -eye]], format="csr")
+        P = sp.block_diag([np.triu(A.T @ A), zero], format="csr")
+        q, free = np.r_[-A.T @ b, np.full(size, 4.0)], np.full(2 * size, np.inf)
+        return families.Conic(q, matrix, np.zeros(2 * size), -free, free, P, nonnegative=2 * size)
+
+    def objective(x, A, b):
+        return jnp.sum((A @ x - b) ** 2) / 2 + 4 * jnp.abs(x).sum()
+
+    return families.Family("lasso", size, families.lad(rows, size).draw, objective, conic)
+
+
+def eigenvalue():
+    """Four variables and order five: the top eigenvalue is double, with room left to curve."""
+    family = families.eigenvalue(5, 4)
+
+    def draw(rng, count):
+        base, slopes = family.draw(rng, count)
+        return base, slopes - np.eye(5)[..., None] * np.trace(slopes, 0, 1, 2)[:, None, None] / 5
+
+    return families.Family("eigenvalue", 4, draw, family.objective, family.conic)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [families.lad(12, 3), lasso(), families.qp(8, 4), families.ball(10, 3), eigenvalue()],
+    ids=lambda family: family.name,
+)
+def test_against_finite_differences_of_clarabel(family):
+    data, tangents = (family.draw(np.random.default_rng(seed), 6) for seed in (0, 1))
+
+    def ours(*row):
+        solution = family.solve(*row)
+        return jnp.append(solution.x, solution.value)
+
+    def theirs(step):
+        moved = [column + step * tangent for column, tangent in zip(data, tangents, strict=True)]
+        points = np.vstack(
+            [clarabel_points(family, row) for row in zip(*(c[:, None] for c in moved), strict=True)]
+        )
+        return np.column_stack([points, jax.vmap(family.objective)(points, *moved)])
+
+    derivative = jax.jit(lambda d, t: jax.jvp(ours, d, t)[1])
+    found = [
+        derivative(*(tuple(c[i] for c in part) for part in (data, tangents))) for i in range(6)
+    ]
+    np.testing.assert_allclose(found, (theirs(2e-3) - theirs(-2e-3)) / 4e-3, rtol=1e-3, atol=1e-3)
+
+
+def test_norm_at_its_kink_with_moving_bounds_and_equalities(dtype):
+    def solved(t):
+        solution = minimize(
+            lambda x: 3 * jnp.linalg.norm(x[:2] - t[:2]) + jnp.sum((x - 1) ** 2) / 2,
+            np.zeros(6),
+            equalities=lambda x: jnp.array([1.0, 2]) * (t[2] * x[2] + x[3] - x[0]),
+            bounds=(jnp.full(6, -9.0).at[5].set(t[4]), jnp.full(6, 9.0).at[4:].set(t[3:])),
+        )
+        return jnp.append(solution.x, solution.value)
+
+    def exact(t):
+        price = (t[0] - t[2] - 1) / (t[2] ** 2 + 1)
+        x = jnp.stack([t[0], t[1], 1 + price * t[2], 1 + price, t[3], t[4]])
+        return jnp.append(x, jnp.sum((x - 1) ** 2) / 2)
+
+    t = np.array([0.5, 1.5, 2, 0.25, 3], dtype)
+    found = jax.jit(jax.jacrev(solved))(t)
+    np.testing.assert_allclose(found, jax.jacfwd(exact)(t), atol=by_precision(dtype, 3e-2, 1e-3))
+
+
+def test_another_method_has_the_same_derivative():
+    def middle(t):
+        return minimize(lambda x: jnp.abs(x - t).sum(), 0.0, method=Ellipsoid()).x
+
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(middle))(np.array([1.0, 5, 2])), [0, 0, 1], atol=1e-4
+    )
+
+
+def test_a_failed_problem_is_nan_unless_it_is_masked():
+    def solve(shared, own):
+        return minimize(lambda x: jnp.abs(x - shared * own), 0.0, bounds=(own, 10.0))
+
+    def loss(shared, data, masked):
+        solution = batched(solve, (None, 0))(shared, data)
+        return jnp.where(solution.success | ~masked, solution.x, 0).sum()
+
+    gradient = jax.jit(jax.grad(loss, (0, 1)))
+    data = np.array([1.0, 20, np.nan, 3])
+    shared, own = gradient(2.0, data, True)
+    np.testing.assert_allclose([shared, *own], [4, 2, 0, 0, 2], atol=1e-4)
+    assert np.isnan(gradient(2.0, data, False)[1]).tolist() == [False, True, True, False]
+
+
+def test_a_solution_that_is_not_unique_has_a_modest_derivative():
+    def solved(t):
+        solution = minimize(
+            lambda x: t[:2] @ x, np.zeros(2), constraints=lambda x: t[2] - x.sum(), bounds=(0, 3)
+        )
+        return jnp.append(solution.x, solution.value)
+
+    found = jax.jit(jax.jacfwd(solved))(np.ones(3))
+    assert np.abs(found).max() < 10
+    np.testing.assert_allclose([found[:2, 2].sum(), found[2, 2]], 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("twice", [jax.hessian, lambda f: jax.grad(jax.grad(f))])
+def test_second_derivatives_are_refused(twice):
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        jax.eval_shape(twice(lambda t: minimize(lambda x: (x - t) ** 2 + x, 0.0).value), 1.0)
+
+
+def priced_qp(target, A, b, E):
+    return minimize(
+        lambda x, target, *_: jnp.sum((x - target) ** 2) / 2,
+        np.zeros(5, target.dtype),
+        (target, A, b, E),
+        constraints=lambda x, _, A, b, E: {"rows": A @ x - b},
+        equalities=lambda x, _, A, b, E: E @ x,
+        bounds=(-0.6, 0.6),
+        multipliers=True,
+        refine=True,
+    )
+
+
+def clarabel_qp(target, A, b, E):
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, 1e-14, 1e-14
+    settings.tol_feas = 1e-14
+    matrix = sp.csc_matrix(np.vstack([E, A, -np.eye(5), np.eye(5)]), dtype=float)
+    rhs, cones = (
+        np.r_[0, b, np.full(10, 0.6)],
+        [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(16)],
+    )
+    found = clarabel.DefaultSolver(sp.eye(5).tocsc(), -target, matrix, rhs, cones, settings).solve()
+    return found.x, found.z
+
+
+def test_multipliers_and_refinement_match_clarabel(dtype):
+    rng = np.random.default_rng(0)
+    for row in zip(*families.qp(6, 5).draw(rng, 12), rng.normal(size=(12, 1, 5)), strict=True):
+        row = [column.astype(dtype) for column in row]
+        solution, (x, duals) = priced_qp(*row), clarabel_qp(*row)
+        prices = solution.multipliers
+        found = np.r_[prices.equalities, prices.constraints["rows"], prices.lower, prices.upper]
+        np.testing.assert_allclose(solution.x, x, rtol=0, atol=by_precision(dtype, 1e-5, 1e-10))
+        np.testing.assert_allclose(found, duals, rtol=0, atol=by_precision(dtype, 1e-2, 1e-5))
+
+
+def test_multipliers_name_the_constraints_that_conflict():
+    A = np.zeros((6, 5))
+    A[0, 0], A[2, 1], A[3, 2], A[4, :2] = 1, 1, 1, -1
+    b = np.array([0.1, 1, 0.1, 0.5, -0.3, 1])
+    solution = priced_qp(np.ones(5), A, b, np.zeros((1, 5)))
+    assert solution.status == Status.INFEASIBLE
+    prices = np.asarray(solution.multipliers.constraints["rows"])
+    assert np.flatnonzero(prices > 0.05).tolist() == [0, 2, 4]
+    assert prices @ b < 0

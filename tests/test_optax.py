@@ -1,0 +1,59 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from jaxsimplex import Ellipsoid, Simplex, as_optax
+from tests.helpers import by_precision
+
+
+@pytest.mark.parametrize("method", [Simplex(), Ellipsoid()], ids=str)
+def test_a_constrained_pytree_under_jit(method, dtype):
+    def loss(p):
+        return jnp.abs(p["w"] - 2).sum() + (p["b"] + 1) ** 2
+
+    def limit(p):
+        return p["w"].sum() - 1
+
+    optimizer = optax.chain(as_optax(5.0, method=method))
+
+    def step(carry, _):
+        params, state = carry
+        (value, grads), (row, normal) = (jax.value_and_grad(f)(params) for f in (loss, limit))
+        extra = {"constraint_value": row, "constraint_grad": normal, "unrelated": 1}
+        updates, state = optimizer.update(grads, state, params, value=value, **extra)
+        return (optax.apply_updates(params, updates), state), state[0].lower_bound
+
+    params = {"w": np.zeros(2, dtype), "b": np.zeros((), dtype)}
+    (params, (state,)), bounds = jax.lax.scan(step, (params, optimizer.init(params)), length=1500)
+    tol = by_precision(dtype, 3e-4, 1e-9)
+    assert state.done and state.gap <= tol and bounds.max() <= 3 + tol / 10
+    assert loss(state.best_params) == pytest.approx(3, abs=tol) and limit(state.best_params) <= 0
+    assert loss(params) == pytest.approx(3, abs=tol)
+
+
+def test_a_numpy_oracle_with_a_domain_and_a_solution_beyond_the_box():
+    optimizer, params = as_optax(4.0), np.array([3.0, 0])
+    state = optimizer.init(params)
+    for _ in range(200):
+        x, y = np.asarray(params)
+        value = x - np.log(x) + abs(y - 9) if x > 0 else np.nan
+        updates, state = optimizer.update(np.array([1 - 1 / x, -1]), state, params, value=value)
+        params = optax.apply_updates(params, updates)
+    np.testing.assert_allclose(state.best_params, [1, 4], atol=1e-4)
+
+
+def test_mistakes():
+    params = np.zeros(2)
+    state = as_optax(1.0).init(params)
+    with pytest.raises(TypeError, match="value=value"):
+        as_optax(1.0).update(params, state, params)
+    with pytest.raises(TypeError, match="constraint_grad"):
+        as_optax(1.0).update(params, state, params, value=1.0, constraint_value=1.0)
+    with pytest.raises(ValueError, match="grads"):
+        as_optax(1.0).update(np.zeros(3), state, params, value=1.0)
+    with pytest.raises(ValueError, match="radius"):
+        as_optax(-1.0).init(params)
+    with pytest.raises(ValueError, match="memory"):
+        as_optax(1.0, method=Simplex(memory=3))
