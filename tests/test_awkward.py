@@ -126,7 +126,7 @@ def test_an_early_stop_keeps_the_best_point_and_a_valid_bound(dtype):
     for target in ([1, -2], [300, 0]):
         solution = general(max_steps=8, target=target)
         assert solution.status == Status.MAX_STEPS and solution.num_steps == 8
-        assert solution.lower_bound <= 0 <= solution.value < np.abs(target).sum()
+        assert solution.lower_bound <= 0 <= solution.value < float(np.abs(target).sum())
         assert solution.value == pytest.approx(
             np.abs(solution.x - np.array(target, dtype)).sum(), rel=1e-5
         )

@@ -3,7 +3,6 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -11,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsimplex import Ellipsoid, Simplex, rates
+from jaxsimplex._methods import ellipsoid
 from jaxsimplex._methods.base import Cut
 from jaxsimplex._methods.simplex import Region
 from tests import paper
@@ -108,7 +108,7 @@ def test_same_vertices_as_the_papers_construction(seed, n):
     # The paper's parameter is where the vertex that was cut off has moved to.
     b = ours[0].round(13)
     assert np.count_nonzero(np.delete(b, paper.best_axis(a))) == 0
-    if np.count_nonzero(a) == 1:  # (10) is 0/0 on that axis
+    if np.isclose(b.sum(), a.sum() / a.min()):  # (10) and (12) are 0/0 at the end of b's range
         b = b * (1 - 1e-7)
     np.testing.assert_allclose(ours, paper.vertices(a, b), atol=1e-6)
     expected = volume(ours) / np.prod(np.arange(1.0, n + 1))
@@ -175,10 +175,9 @@ def test_combining_cancels_opposite_components():
 def test_ellipsoid_contains_what_is_kept(seed, n, share):
     rng = np.random.default_rng(seed)
     axes, normal = np.eye(n) * 3 + rng.normal(size=(n, n)) / n, rng.normal(size=n)
-    before = Ellipsoid().enclose(jnp.zeros(n), jnp.ones(n), jnp.ones(n, bool))
-    before = before._replace(center=np.zeros(n), axes=axes)
+    before = ellipsoid.Region(np.zeros(n), axes, np.ones(n, bool), np.False_)
     depth = share * np.linalg.norm(normal @ axes)
-    after = apply(Ellipsoid(), before, cut_of(normal, depth))[0]
+    after = jax.tree.map(np.asarray, apply(Ellipsoid(), before, cut_of(normal, depth))[0])
     sphere = np.vstack([rng.normal(size=(300, n)), -normal @ axes])
     points = sphere / np.linalg.norm(sphere, axis=1, keepdims=True) @ axes.T
     kept = points[points @ normal + depth <= 0] - after.center

@@ -66,7 +66,7 @@ def test_inside_scan_and_nested_vmap():
     data = np.random.default_rng(0).normal(size=(2, 3, 5))
     shifts = np.arange(4.0)
 
-    def both(rows):
+    def both(_, rows):
         def shifted(row, shift):
             return minimize(lambda x: jnp.abs(x - shift - row).sum(), 0.0).x
 

@@ -11,7 +11,7 @@ from tests.helpers import by_precision
 @pytest.mark.parametrize("method", [Simplex(), Ellipsoid()], ids=str)
 def test_a_constrained_pytree_under_jit(method, dtype):
     def loss(p):
-        return jnp.abs(p["w"] - 2).sum() + (p["b"] + 1) ** 2
+        return jnp.abs(p["w"] - 2) @ np.array([1, 2], dtype) + (p["b"] + 1) ** 2
 
     def limit(p):
         return p["w"].sum() - 1

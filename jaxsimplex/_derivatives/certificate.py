@@ -51,9 +51,13 @@ def solve_certified(problem: Problem) -> tuple[Result, Certificate]:
     if problem.structure.refine:
         result = refine(problem, setting, pieces, weights, result, solved)
     model = model_at(problem, setting.subspace, pieces, result.x, result.scale)
-    corrected = newton_step(assemble(problem, pieces, model, weights), weights)[1]
-    weights = jnp.where(solved & jnp.isfinite(corrected).all(), corrected, weights)
-    multipliers = _multipliers(problem, setting, pieces, model, weights, solved)
+    system = assemble(problem, pieces, model, weights)
+    move, corrected = newton_step(system, weights)
+    corrects = solved & jnp.isfinite(corrected).all()
+    weights = jnp.where(corrects, corrected, weights)
+    gradient = dot(weights, jnp.where(weights[:, None] != 0, model.gradients, 0))
+    gradient += jnp.where(corrects, dot(system.hessian, move), 0)
+    multipliers = _multipliers(problem, setting, pieces, model.x, weights, gradient, solved)
     multipliers = jax.tree.map(lambda m: jnp.where(solved | infeasible, m, 0), multipliers)
     return result._replace(ledger=None), Certificate(
         setting, pieces, model, weights, multipliers, solved
@@ -69,18 +73,24 @@ def basis(setting: Setting) -> tuple[Array, Inverse]:
 
 
 def _multipliers(
-    problem: Problem, setting: Setting, pieces: Pieces, model: Model, weights: Array, solved: Array
+    problem: Problem,
+    setting: Setting,
+    pieces: Pieces,
+    x: Array,
+    weights: Array,
+    gradient: Array,
+    solved: Array,
 ) -> Multipliers:
-    first, size = first_bound_row(problem), model.x.size
+    """The weights summed by row, and the prices that cancel what is left of their `gradient`."""
+    first, size = first_bound_row(problem), x.size
     totals = jnp.zeros(first_wall_row(problem), weights.dtype)
     totals = jnp.maximum(totals.at[jnp.maximum(pieces.rows, 0)].add(weights, mode="drop"), 0)
-    gradient = dot(weights, jnp.where(weights[:, None] != 0, model.gradients, 0))
     prices = jnp.zeros(problem.num_equalities, weights.dtype)
     if problem.num_equalities:
         # Equalities that contradict each other are found before any cut is made.
-        equalities, lifted = setting.equalities, setting.subspace.lift(model.x)
+        equalities, lifted = setting.equalities, setting.subspace.lift(x)
         residual = equalities.residual(lifted)
-        allowance = equalities.allowance(jnp.maximum(setting.subspace.sizes(model.x), 1))
+        allowance = equalities.allowance(jnp.maximum(setting.subspace.sizes(x), 1))
         prices = jnp.where(~solved & (jnp.abs(residual) > allowance), residual, 0)
         prices = ratio(prices, jnp.abs(prices).sum())
         picks, inverse = basis(setting)

@@ -117,7 +117,7 @@ def _respond(
     # Solving again with only the force that curvature balanced makes the springs rigid, and
     # drops any force along a level direction, where the solution would jump.
     move = system.solve(-dot(system.hessian, first), stretch)
-    return forced + move, dot(weights, stretch)
+    return forced + move, dot(weights, stretch + dot(model.gradients, move))
 
 
 def _nan_unless(valid: Array, change: Array) -> Array:

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+# A proof of emptiness must exceed rounding by this factor, since the data were rounded too.
+CLEAR_OF_ROUNDING = 8.0
+
 
 class Cut(NamedTuple):
     """The half-space `depth + normal @ (x - center) <= 0`, which holds all worth keeping."""
@@ -33,13 +36,17 @@ class Verdict(NamedTuple):
 
     # No feasible point of the first region is more than this below the best value.
     gap: Array
-    # The first region holds no feasible point.
-    empty: Array
+    # By how many times its own rounding the cut shows that the first region has no feasible point.
+    emptiness: Array
     # Rounding has caught up with the region, so that more cuts would prove nothing.
     spent: Array
     # The weights that prove `gap` or `empty`, and those of the new region. Optional.
     proof: Pricing | None = None
     update: Pricing | None = None
+
+    @property
+    def empty(self) -> Array:
+        return self.emptiness > CLEAR_OF_ROUNDING
 
 
 class Method(abc.ABC):

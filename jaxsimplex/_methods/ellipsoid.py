@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, epsilon, generic_direction, ratio
-from jaxsimplex._methods.base import Cut, Method, Verdict, check_flag
+from jaxsimplex._methods.base import CLEAR_OF_ROUNDING, Cut, Method, Verdict, check_flag
 
 
 class Region(NamedTuple):
@@ -55,10 +55,11 @@ class Ellipsoid(Method):
         direction, width = ratio(direction, length), largest * length
         noise = cut.noise + epsilon(center) * dot(jnp.abs(cut.normal), jnp.abs(axes)).max()
 
-        missed = cut.depth - width > 8 * noise
+        missed = cut.depth - width > CLEAR_OF_ROUNDING * noise
         gap = jnp.where(cut.is_objective, width - cut.depth + noise, jnp.inf)
         gap = jnp.where(missed & has_level, 0, gap)
-        empty = missed & ~has_level & ~cut.is_objective
+        infeasible = missed & ~has_level & ~cut.is_objective
+        emptiness = jnp.where(infeasible, ratio(cut.depth - width, noise, jnp.inf), 0)
 
         # Each cut is made shallower by its noise, so that rounding never cuts a solution off.
         depth = ratio((cut.depth if self.deep else 0) - noise, width)
@@ -69,7 +70,9 @@ class Ellipsoid(Method):
         moved = center - (1 + size * depth) / (size + 1) * axis
         axes = across * axes + jnp.outer((along - across) * axis, direction)
         spent = ~(width > 4 * size * noise) | (cut.depth > width) | jnp.all(moved == center)
-        return Region(moved, axes, free, has_level | cut.is_objective), Verdict(gap, empty, spent)
+        return Region(moved, axes, free, has_level | cut.is_objective), Verdict(
+            gap, emptiness, spent
+        )
 
     def reach(self, region: Region) -> Array:
         largest = jnp.abs(region.axes).max(1)

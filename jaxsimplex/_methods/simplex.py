@@ -15,6 +15,7 @@ from jaxsimplex._arrays import (
     epsilon,
     generic_direction,
     is_at,
+    larger,
     ratio,
     rough_argmax,
     select,
@@ -24,8 +25,7 @@ from jaxsimplex._methods.base import Cut, Method, Pricing, Verdict, check_count,
 
 # The simplex is spent once its facets are uncertain by this many of its heights, in total.
 _MOST_ERROR = 3.0
-# Emptiness must exceed rounding by this factor, since the data were rounded too.
-_EMPTY_MARGIN = 8.0
+# The slopes of a cut through the centroid sum to 1. Far less means that it missed.
 _LEAST_BITE = 0.1
 # A level shift may shrink the simplex by this factor at most; a partial shift is also valid.
 _LEAST_SHRINK = 1e-3
@@ -102,13 +102,15 @@ class Simplex(Method):
         doubt = noise + dot(rises, errors)
         weight = level + cut.is_objective.astype(level.dtype)
         gap = ratio(doubt - cut.depth - least - cut.drop * level, weight, jnp.inf)
-        empty = (weight == 0) & (cut.depth + least > _EMPTY_MARGIN * doubt)
+        emptiness = jnp.where(
+            (weight == 0) & (cut.depth + least > 0), ratio(cut.depth + least, doubt, jnp.inf), 0
+        )
 
         inverse_height = ratio(1, -least - cut.depth if self.deep else -least)
         at_anchor = is_at(anchor, alive.size)
         others = jnp.where(at_anchor, 0, alive)
         slopes = rises * inverse_height - others
-        step = best_step(slopes)
+        step = best_step(slopes, alive.sum() - 1)
         stretch = jnp.where(at_anchor, 1 - step, 1 + step * slopes)
         scales = others / (1 + step * slopes)
 
@@ -135,12 +137,11 @@ class Simplex(Method):
         gains = jnp.where(at_anchor, gain, 0)
         level_weights = level_weights * factors + gains * cut.is_objective.astype(gain.dtype)
         errors = errors * factors + gains * noise
-        # The slopes of a cut through the centroid sum to 1. Far less means that it missed.
         idle = (slopes.sum() < _LEAST_BITE) & (drop == 0)
         spent = ~(errors.sum() < _MOST_ERROR) | idle
         proof, update = Pricing(rises, anchor, jnp.ones_like(gap)), Pricing(factors, anchor, gain)
         region = Region(moved, offsets, alive, level_weights, errors)
-        return region, Verdict(gap, empty, spent, proof, update)
+        return region, Verdict(gap, emptiness, spent, proof, update)
 
     def heading(self, region: Region) -> Array:
         """To the point that the simplex would shrink to if the best value fell to the bound."""
@@ -186,15 +187,22 @@ class Simplex(Method):
         anchor, least, rises = _rises(region, cut.normal)
         height = -least - cut.depth if self.deep else -least
         slopes = rises * ratio(1, height) - jnp.where(is_at(anchor, rises.size), 0, region.alive)
-        return jnp.where(height > 0, -jnp.log1p(best_step(slopes) * slopes).sum(), -jnp.inf)
+        return jnp.where(
+            height > 0,
+            -jnp.log1p(best_step(slopes, region.alive.sum() - 1) * slopes).sum(),
+            -jnp.inf,
+        )
 
 
-def best_step(slopes: Array) -> Array:
+def best_step(slopes: Array, size: Array) -> Array:
     """The t in [0, 1] that nearly minimizes q(t) = ∏ 1 / (1 + t βᵢ), for βᵢ >= -1."""
     total = slopes.sum()
-    # Not `min`, whose care for NaN costs more than the rest of this function.
+    # Not `min` and `max`, whose care for NaN costs more than the rest of this function.
     lowest = -lax.reduce(slopes, np.zeros((), slopes.dtype), smaller, (0,))
-    guess = smaller(ratio(total, dot(slopes, slopes) + total * lowest), 1)
+    highest = lax.reduce(slopes, np.zeros((), slopes.dtype), larger, (0,))
+    # Neither guess exceeds the best t. The second is the one that proves Theorem 1.
+    guess = ratio(total, dot(slopes, slopes) + total * lowest)
+    guess = smaller(larger(guess, ratio(smaller(total, 1), size * highest)), 1)
     terms = slopes / (1 + guess * slopes)
     newton = guess + ratio(terms.sum(), dot(terms, terms))
     # The Newton step stays clear of the pole at t = -1 / min β.

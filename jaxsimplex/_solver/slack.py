@@ -82,13 +82,15 @@ def judge(
     slack = larger(relaxation * own_terms, smaller(relaxation, _MOST_ROUNDINGS * eps) * box_terms)
 
     # A box chosen around a false lead may be empty just beside the set, so only early ones tell.
-    telling = seen.empty & (counts.rejections + counts.dead_ends == 0) & jnp.any(excess > rounding)
+    telling = seen.empty & (counts.rejections + counts.dead_ends == 0) & ~touching
     if problem.structure.feas_tol_given:
         telling &= relaxation == plan.relaxation
     gave_up = seen.stalled & ~seen.found & (counts.empties > 0)
     cover = jnp.where(
         seen.found, rounding, _CLEARLY * smaller(relaxation, _MOST_ROUNDINGS * eps) * box_terms
     )
+    # The violation that was left may be far above the least, unless the proof says otherwise.
+    cover *= jnp.where(plan.narrowly_empty, 40, 1).astype(cover.dtype)
     hidden = (seen.found | gave_up) & jnp.any(plan.evidence > 0) & jnp.all(plan.evidence <= cover)
     evidence = jnp.where(telling, excess, jnp.where(seen.found & ~rejected, 0, plan.evidence))
     return Feasibility(rejected, hidden, relaxation, slack, evidence)

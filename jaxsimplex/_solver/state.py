@@ -57,6 +57,7 @@ class Flag:
     FLAT = 32  # the objective had a zero subgradient at a feasible point
     BLOCKED = 64  # NaN or inf stood in the way
     GUESSED = 128  # an unproved cut was made
+    NARROWLY = 256  # the box is empty by a margin that a larger one would lose in rounding
 
 
 class Counts(NamedTuple):
@@ -93,6 +94,7 @@ class Plan(NamedTuple):
     relaxation: Array
     # The violations that were left when a box was last proved empty.
     evidence: Array
+    narrowly_empty: Array
     # The lowest of the bounds that have closed the gap over a box since the value last improved.
     settled_bound: Array
     # The gap that this box must reach to confirm the one before it; 0 if that one did not settle.

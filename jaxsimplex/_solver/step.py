@@ -41,6 +41,7 @@ from jaxsimplex._solver.state import Flag, Plan, Round, Tally, has, value_scale
 # The first evaluation of a step leans from the center along the method's heading: further after
 # each improvement, and not at all after a lean that gave no cut.
 _LEAST_LEAN, _MOST_LEAN, _LEAN_GAIN, _LEAN_DECAY = 0.1, 0.8, 0.12, 0.9
+_NARROW_EMPTINESS = 2000.0
 
 
 def begin_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
@@ -101,6 +102,7 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     for flag, found in {
         Flag.CLOSED: closed,
         Flag.EMPTY: verdict.empty,
+        Flag.NARROWLY: verdict.empty & (verdict.emptiness < _NARROW_EMPTINESS),
         Flag.SPENT: verdict.spent | restart | ~probe.finite,
         Flag.CONCAVE: watch.concave,
         Flag.PAUSED: tally.num_steps >= problem.max_steps,

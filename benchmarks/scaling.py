@@ -1,0 +1,168 @@
+"""Latency, derivatives, slow problems, and how time and memory grow.
+
+Each part runs in a process of its own, so that it starts cold and has its own peak memory.
+"""
+
+import argparse
+import functools
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsimplex
+from benchmarks import families
+from benchmarks.common import best_time, print_header, print_machine, print_row
+from benchmarks.peers import with_clarabel
+
+TOL = 1e-6
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+
+def draw(family, count):
+    return family.draw(np.random.default_rng(0), count)
+
+
+def latency():
+    """One LAD problem, 64 × 8, called eagerly."""
+    family, times = families.lad(), []
+    for row in zip(*draw(family, 200), strict=True):
+        start = time.perf_counter()
+        assert family.solve(*row, tol=TOL).success
+        times.append(time.perf_counter() - start)
+    print(
+        f"First call {times[0]:.2f} s; then a median of {1e3 * np.median(times[1:]):.2f} ms, with new numbers"
+    )
+
+
+def beside_clarabel(label, family, count):
+    data = draw(family, count)
+    solve = jax.jit(jax.vmap(functools.partial(family.solve, tol=TOL)))
+    solution, _, ours = best_time(lambda: solve(*data), 2)
+    problems = [family.conic(*row) for row in zip(*data, strict=True)]
+    points, _, theirs = best_time(with_clarabel(problems, TOL)["loop"], 1)
+    values = jax.vmap(family.objective)(np.array(points)[:, : family.size], *data)
+    assert solution.success.all() and np.allclose(solution.value, values, rtol=3e-5, atol=3e-5)
+    steps = solution.num_steps.mean()
+    each = (
+        f"{1e3 * ours / count:.3f}",
+        f"{1e6 * ours / count / steps:.2f}",
+        f"{1e3 * theirs / count:.2f}",
+    )
+    print_row(label, f"{steps:.0f}", *each, f"{theirs / ours:.2f}×")
+
+
+def variables():
+    """One core each: LAD with 8n rows, and an LP with 8n rows."""
+    print_header("Problem", "Steps", "ms", "µs a step", "Clarabel ms", "Ratio")
+    for make in (families.lad, families.lp):
+        for n in (2, 5, 10, 20, 30, 50, 100):
+            beside_clarabel(f"{make.__name__}, n = {n}", make(8 * n, n), 64 if n <= 20 else 2)
+
+
+def constraints():
+    """One core each: an LP in 8 variables."""
+    print_header("Rows", "Steps", "ms", "µs a step", "Clarabel ms", "Ratio")
+    for rows in (100, 1000, 10_000, 100_000):
+        beside_clarabel(f"{rows:,}", families.lp(rows, 8), 32 if rows <= 1000 else 2)
+
+
+def batch():
+    """`batched` on the median of 9 numbers, whose data and results are small."""
+
+    def median(data):
+        return jaxsimplex.minimize(lambda x: jnp.abs(x - data).sum(), 0.0, tol=TOL)
+
+    print_header("Problems", "µs each", "Data and results, MB", "Peak of the process, MB")
+    for count in (10**3, 10**4, 10**5, 10**6):
+        data = np.random.default_rng(0).normal(size=(count, 9))
+        solution, _, seconds = best_time(functools.partial(jaxsimplex.batched(median), data), 1)
+        assert solution.success.all() and np.allclose(solution.x, np.median(data, 1), atol=1e-4)
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves((data, solution))) / 2**20
+        print_row(
+            f"{count:,}", f"{1e6 * seconds / count:.1f}", f"{size:.0f}", f"{peak_megabytes():.0f}"
+        )
+
+
+def stragglers():
+    """`jit(vmap)` with one problem in a hundred made slow by a distant solution."""
+    family = families.lad()
+    A, b = draw(family, 2000)
+    far = b + (np.arange(2000) % 100 == 0)[:, None] * 1e12 * A[..., 0]
+    print_header("Path", "Slow problems' steps over the others'", "Total steps", "Time")
+    for path, total in (
+        ("one kernel", jnp.sum),
+        ("lanes", lambda r: jnp.sum(r) + 0 * jnp.sort(r[:2])[0]),
+    ):
+
+        def solve(A, b, total=total):
+            return jaxsimplex.minimize(lambda x: total(jnp.abs(A @ x - b)), np.zeros(8), tol=TOL)
+
+        run = jax.jit(jax.vmap(solve))
+        (even, _, plain), (mixed, _, slow) = (
+            best_time(functools.partial(run, A, c), 3) for c in (b, far)
+        )
+        assert even.success.all() and mixed.success.sum() >= 1980
+        ratios = (
+            mixed.num_steps[::100].mean() / even.num_steps.mean(),
+            mixed.num_steps.sum() / even.num_steps.sum(),
+            slow / plain,
+        )
+        print_row(path, *(f"{ratio:.2f}×" for ratio in ratios))
+
+
+def derivatives():
+    """4,096 LAD problems, 64 × 8, with `batched`; gradients with respect to both A and b."""
+    family = families.lad()
+    data = [jax.device_put(column) for column in draw(family, 4096)]
+    plain = jaxsimplex.batched(functools.partial(family.solve, tol=TOL))
+    print_header("Computed", "max_steps", "Time over the plain solve", "Peak of the process, MB")
+    for name, read in (("value", lambda s: s.value), ("sum of x", lambda s: s.x.sum())):
+
+        def loss(A, b, max_steps, read=read):
+            return read(family.solve(A, b, tol=TOL, max_steps=max_steps))
+
+        both = jaxsimplex.batched(jax.value_and_grad(loss, (0, 1)), (0, 0, None))
+        for max_steps in (10**3, 10**9):
+            (_, (_, by_b)), _, seconds = best_time(functools.partial(both, *data, max_steps))
+            solution, _, base = best_time(lambda: plain(*data))
+            # The value is homogeneous in b, and so is x.
+            expected = solution.value if name == "value" else solution.x.sum(1)
+            assert (
+                np.mean(np.isclose((by_b * data[1]).sum(1), expected, rtol=1e-3, atol=1e-2)) > 0.98
+            )
+            cells = (f"{max_steps:,}", f"{seconds / base:.2f}×", f"{peak_megabytes():.0f}")
+            print_row(f"{name} and its gradient", *cells)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (latency, derivatives, stragglers, variables, constraints, batch)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=list(PARTS))
+    part = parser.parse_args().part
+    if part:
+        jax.config.update("jax_enable_x64", True)
+        print(f"\n{PARTS[part].__doc__}\n")
+        PARTS[part]()
+        return
+    print_machine("clarabel")
+    for name in PARTS:
+        subprocess.run([sys.executable, "-m", "benchmarks.scaling", name], check=True)
+
+
+if __name__ == "__main__":
+    main()
