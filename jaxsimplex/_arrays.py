@@ -13,6 +13,11 @@ from jax import Array, lax
 Tree = TypeVar("Tree")
 
 
+def leaves_and_tree(tree: Any, is_leaf: Any = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose second result type checkers cannot see into."""
+    return jax.tree.flatten(tree, is_leaf)
+
+
 def dot(left: Array, right: Array) -> Array:
     """A matrix product at full precision, which is not the default on GPUs and TPUs."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

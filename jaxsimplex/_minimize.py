@@ -100,5 +100,10 @@ def _minimize(problem: Problem) -> Solution:
 
 
 _minimize_jitted = jax.jit(_minimize)
-# Unrolling takes a third of the time to compile, and saves one solve a few microseconds.
-_minimize_eagerly = jax.jit(_minimize, compiler_options={"xla_llvm_disable_expensive_passes": True})
+# These passes take half of the time to compile, and would save one solve a few microseconds.
+_QUICK_COMPILATION = {
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
+    "while-loop-constant-sinking,simplify-conditional",
+}
+_minimize_eagerly = jax.jit(_minimize, compiler_options=_QUICK_COMPILATION)

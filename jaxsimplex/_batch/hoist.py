@@ -47,7 +47,8 @@ def _split(program: Program) -> tuple[Program, Program, tuple[int, ...]]:
     read = stored.intersection(program.outputs).union(
         *(stored.intersection(each.inputs) for each in late)
     )
-    passed, flips = sorted(read), {}
+    passed = sorted(read)
+    flips: dict[int, int] = {}
 
     def with_long_rows(each: Instruction) -> Instruction:
         """A tall matrix multiplies a vector several times faster when stored transposed."""

@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxsimplex._arrays import zeros_like
+from jaxsimplex._arrays import leaves_and_tree, zeros_like
 from jaxsimplex._problem.program import all_equations
 
 _NEWEST_TRIED = (0, 12)
@@ -53,7 +53,7 @@ def as_kernel(jitted: Any) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         if not fits_one_kernel(jitted, *args):
             return jitted(*args)
-        leaves, tree = jax.tree.flatten(args)
+        leaves, tree = leaves_and_tree(args)
         shapes = jitted.eval_shape(*args)
 
         @jax.jit

@@ -22,7 +22,7 @@ from jaxsimplex._solver.step import begin_round, is_running, step
 
 
 class _Lane(NamedTuple):
-    index: Array
+    number: Array
     is_new: Array
     needs_round: Array
     setting: Setting
@@ -40,12 +40,12 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
         return jax.vmap(fetch, out_axes=axes)(jnp.minimum(indices, count - 1))
 
     def is_busy(lane: _Lane) -> Array:
-        return (lane.index < count) & (lane.plan.status == RUNNING) & is_running(lane.state)
+        return (lane.number < count) & (lane.plan.status == RUNNING) & is_running(lane.state)
 
-    def fresh(problem: Problem, index: Array) -> _Lane:
+    def fresh(problem: Problem, number: Array) -> _Lane:
         setting, plan = start(problem)
         yes = jnp.ones((), bool)
-        return _Lane(index, yes, yes, setting, plan, begin_round(problem, setting, plan))
+        return _Lane(number, yes, yes, setting, plan, begin_round(problem, setting, plan))
 
     def resume(problem: Problem, lane: _Lane) -> _Lane:
         setting, plan = select(lane.is_new, start(problem), (lane.setting, lane.plan))
@@ -64,32 +64,32 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
 
     def run_pass(carry: tuple[_Lane, Array, Result]) -> tuple[_Lane, Array, Result]:
         lanes, num_taken, results = carry
-        problems = fetch_lanes(lanes.index)
+        problems = fetch_lanes(lanes.number)
         lanes = each(resume)(problems, lanes)
         # A pass costs several steps, so it waits until a quarter of the lanes need one.
-        enough = 3 * jnp.count_nonzero(lanes.index < count) // 4
+        enough = 3 * jnp.count_nonzero(lanes.number < count) // 4
         state = lax.while_loop(
             lambda state: jnp.count_nonzero(is_busy(lanes._replace(state=state))) > enough,
             lambda state: each(advance)(problems, lanes._replace(state=state)),
             lanes.state,
         )
         lanes, found = each(conclude)(problems, lanes._replace(state=state))
-        done = lanes.is_new & (lanes.index < count)
-        places = jnp.where(done, lanes.index, count)
+        done = lanes.is_new & (lanes.number < count)
+        places = jnp.where(done, lanes.number, count)
         results = jax.tree.map(
             lambda all_, new: all_.at[places].set(new, mode="drop"), results, found
         )
         taken = num_taken + jnp.cumsum(done, dtype=jnp.int32)
-        return lanes._replace(index=jnp.where(done, taken - 1, lanes.index)), taken[-1], results
+        return lanes._replace(number=jnp.where(done, taken - 1, lanes.number)), taken[-1], results
 
-    def blank(problem: Problem, index: Array) -> tuple[_Lane, Result]:
-        lane = fresh(problem, index)
+    def blank(problem: Problem, number: Array) -> tuple[_Lane, Result]:
+        lane = fresh(problem, number)
         return lane, finish(problem, lane.setting, lane.plan)
 
     lane, result = jax.eval_shape(lambda: blank(fetch(jnp.int32(0)), jnp.int32(0)))
     indices, everywhere = jnp.arange(width, dtype=jnp.int32), jnp.ones(width, bool)
     lanes = zeros_like(lane, width)._replace(
-        index=indices, is_new=everywhere, needs_round=everywhere
+        number=indices, is_new=everywhere, needs_round=everywhere
     )
     carry = (lanes, jnp.int32(width), zeros_like(result, count))
-    return lax.while_loop(lambda carry: jnp.any(carry[0].index < count), run_pass, carry)[2]
+    return lax.while_loop(lambda carry: jnp.any(carry[0].number < count), run_pass, carry)[2]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsimplex._arrays import dot
+from jaxsimplex._arrays import dot, leaves_and_tree
 from jaxsimplex._batch.schedule import run
 from jaxsimplex._derivatives.certificate import Certificate, basis, solve_certified
 from jaxsimplex._derivatives.newton import assemble
@@ -34,7 +34,7 @@ def solve_differentiably(problem: Problem) -> _Outputs:
 @functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[_Outputs, _Outputs]:
     problem = _once_only(primals[0])
-    leaves, tree = jax.tree.flatten(problem.parameters)
+    leaves, tree = leaves_and_tree(problem.parameters)
     changes = jax.tree.leaves(tangents[0].parameters)
     moving = {
         place: change
@@ -51,7 +51,7 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[_Outputs, _Out
 
     result, certificate = solve_certified(problem)
     solved, dtype = certificate.solved, result.x.dtype
-    # Masked on the way in, so that in reverse mode a failed problem's NaNs are masked on the way out.
+    # Masked on the way in, so that reverse mode masks a failed problem's NaNs on the way out.
     masked = {place: jnp.where(solved, change, 0) for place, change in moving.items()}
     conditions = jax.jvp(
         lambda moved: _conditions(with_parameters(moved), certificate),

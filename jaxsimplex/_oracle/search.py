@@ -77,7 +77,9 @@ def ask(
         useful = (height >= level) | (old.stage == _AT_CENTER) | ~has_anchor
         answer = old.answer._replace(probe=probe, height=height, num_evals=old.answer.num_evals + 1)
         new = old._replace(answer=answer)
-        return lax.cond(probe.finite & useful, lambda _: new._replace(stage=_DONE), go_on, new)
+        return lax.cond(
+            probe.finite & useful, lambda _: new._replace(stage=jnp.asarray(_DONE)), go_on, new
+        )
 
     def go_on(old: _Search) -> _Search:
         answer, finite, was_ahead = old.answer, old.answer.probe.finite, old.stage == _AHEAD

@@ -5,6 +5,7 @@ kink, which the cuts already describe, and they would swamp the curvature along 
 eigenvectors are not allowed to turn within a cluster. First derivatives are unchanged.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -93,8 +94,10 @@ def _top_vector(matrix: Array) -> Array:
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, _, count = carry
-        squared = sum(power[:, k, None] * power[None, k] for k in range(order))
-        purity = sum(squared[k, k] for k in range(order))
+        squared = functools.reduce(
+            jnp.add, (power[:, k, None] * power[None, k] for k in range(order))
+        )
+        purity = functools.reduce(jnp.add, (squared[k, k] for k in range(order)))
         return squared / purity, purity, count + 1
 
     def is_mixed(carry: tuple[Array, Array, Array]) -> Array:

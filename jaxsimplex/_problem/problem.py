@@ -110,7 +110,8 @@ def read_problem(
     structure = Structure(
         layout,
         traced["objective"][0],
-        *(traced[name][0] if name in traced else None for name in ("constraints", "equalities")),
+        traced["constraints"][0] if "constraints" in traced else None,
+        traced["equalities"][0] if "equalities" in traced else None,
         method=method,
         multipliers=_read_flag(multipliers, "multipliers"),
         refine=_read_flag(refine, "refine"),

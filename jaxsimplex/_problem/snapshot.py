@@ -25,7 +25,7 @@ class _Unknowable(Exception):
 
 class _Walk:
     def __init__(self) -> None:
-        self.marks: list[Hashable] = []
+        self.marks: list[Any] = []
         self.pinned: list[Any] = []
         self.seen: dict[int, int] = {}
         self.visited: list[Any] = []
@@ -118,7 +118,7 @@ def _attributes(value: Any) -> list[Any]:
     if _is_library(type(value).__module__):
         # `jax.jit` and `jax.custom_jvp` wrap a function that may itself see things.
         return [getattr(value, "__wrapped__", None)]
-    if not hasattr(value, "__dict__") or getattr(value, "__slots__", ()):
+    if not hasattr(value, "__dict__") or getattr(value, "__slots__", None):
         raise _Unknowable
     return [type(value), *vars(value).values()]
 

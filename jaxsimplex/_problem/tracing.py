@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsimplex._arrays import leaves_and_tree
 from jaxsimplex._problem.program import Program, flatten, is_host_value, shapes_of
 from jaxsimplex._problem.snapshot import snapshot
 from jaxsimplex._problem.variables import Layout, concatenate
@@ -37,12 +38,20 @@ def trace(
     name: str, function: Any, layout: Layout, dtype: np.dtype, args: tuple[Any, ...]
 ) -> tuple[Function, list[Any]]:
     """The argument `name` as a program, and the numbers that it closed over."""
-    leaves, tree = jax.tree.flatten(args)
+    leaves, tree = leaves_and_tree(args)
     static = [None if is_data(leaf) else leaf for leaf in leaves]
     avals = tuple(jax.typeof(leaf) for leaf in leaves if is_data(leaf))
     # One entry a call site, so that a loop over fresh closures does not pile up their arrays.
     first = function[0] if isinstance(function, list | tuple) and function else function
-    site = (name, getattr(first, "__code__", type(first)), layout, dtype, tree, avals, _settings())
+    site = (
+        name,
+        getattr(first, "__code__", type(first)),
+        layout,
+        dtype,
+        tree,
+        avals,
+        tracing_settings(),
+    )
     seen = snapshot((function, static))
     with _cache_lock:
         if seen is not None and site in _cache and _cache[site][0][0] == seen[0]:
@@ -72,8 +81,14 @@ def is_data(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) or type(leaf) is bool or is_host_value(leaf)
 
 
-def _settings() -> Hashable:
-    names = ("jax_enable_x64", "jax_numpy_dtype_promotion", "jax_numpy_rank_promotion")
+def tracing_settings() -> Hashable:
+    """The JAX settings that change what a function traces to."""
+    names = (
+        "jax_enable_x64",
+        "jax_numpy_dtype_promotion",
+        "jax_numpy_rank_promotion",
+        "jax_default_matmul_precision",
+    )
     return tuple(getattr(jax.config, name) for name in names)
 
 
@@ -95,7 +110,7 @@ def _trace(
     layouts = []
 
     def as_vector(*inputs: Any) -> Array:
-        leaves, tree = jax.tree.flatten(function(*inputs), is_leaf=lambda node: node is None)
+        leaves, tree = leaves_and_tree(function(*inputs), is_leaf=lambda node: node is None)
         _check_output(name, leaves, tree)
         layouts.append(Layout(tree, tuple(map(np.shape, leaves)), (x.dtype,) * len(leaves)))
         return jnp.asarray(concatenate(leaves, x.dtype))

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsimplex._arrays import leaves_and_tree
+
 MAX_VARIABLES = 1000
 
 
@@ -47,7 +49,7 @@ def concatenate(leaves: Sequence[Any], dtype: np.dtype) -> Any:
 
 def read_variable(x0: Any, name: str = "x0") -> tuple[Layout, Any]:
     """The layout of `x0`, and its entries in the dtype that the solver works in."""
-    given, tree = jax.tree.flatten(x0, is_leaf=_is_list_of_numbers)
+    given, tree = leaves_and_tree(x0, is_leaf=_is_list_of_numbers)
     leaves = [as_real_array(leaf, name) for leaf in given]
     size = sum(leaf.size for leaf in leaves)
     if not 0 < size <= MAX_VARIABLES:
@@ -131,7 +133,7 @@ def _match(value: Any, tree: Any, name: str) -> list[Any]:
         return [value] * tree.num_leaves
     if tree.node_data() is None and not isinstance(value, tuple | dict):
         return [value]
-    children, found = jax.tree.flatten(value, is_leaf=lambda node: node is not value)
+    children, found = leaves_and_tree(value, is_leaf=lambda node: node is not value)
     if found.node_data() != tree.node_data() or len(children) != len(tree.children()):
         raise ValueError(
             f"{name} must be None, a scalar, or structured like the variable, {tree}, "

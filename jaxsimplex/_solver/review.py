@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import Tree, larger, natural_size, select, smaller
+from jaxsimplex._arrays import Tree, larger, leaves_and_tree, natural_size, select, smaller
 from jaxsimplex._oracle.setting import Point, Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import History, Status, code
@@ -62,7 +62,7 @@ def review(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Plan
     def solved() -> Plan:
         bound = state.best.value - state.gap
         return plan._replace(
-            status=code(Status.OPTIMAL),
+            status=jnp.asarray(code(Status.OPTIMAL)),
             best=state.best,
             tally=state.tally,
             bound=bound,
@@ -133,7 +133,7 @@ def _deliberate(
 def _computed_once(one: Array, tree: Tree) -> Tree:
     """The same values. It shortens compilation: XLA copies the code of a value into each of its
     uses, but not across a division, and booleans packed into one number share their code."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = leaves_and_tree(tree)
     places = [place for place, leaf in enumerate(leaves) if leaf.dtype == bool]
     packed = sum(
         lax.select(leaves[p], jnp.int32(2**bit), jnp.int32(0)) for bit, p in enumerate(places)
