@@ -39,9 +39,7 @@ def latency():
         start = time.perf_counter()
         assert family.solve(*row, tol=TOL).success
         times.append(time.perf_counter() - start)
-    print(
-        f"First call {times[0]:.2f} s; then a median of {1e3 * np.median(times[1:]):.2f} ms, with new numbers"
-    )
+    print(f"First call {times[0]:.2f} s; with new numbers, {1e3 * np.median(times[1:]):.2f} ms")
 
 
 def beside_clarabel(label, family, count):

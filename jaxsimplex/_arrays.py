@@ -46,7 +46,7 @@ def argmax(values: Array) -> Array:
 
 
 def rough_argmax(values: Array) -> Array:
-    """Like `argmax` of a vector in one reduction, but blind to its entries' last log2(size) bits."""
+    """Like `argmax` of a vector in one reduction, but blind to the last log2(size) bits."""
     if values.dtype.itemsize == 4 and values.size > 2**16:
         return argmax(values)
     return _index_of_largest(_ordered(_bits(jnp.where(jnp.isnan(values), jnp.inf, values))))

@@ -86,7 +86,7 @@ def as_optax(
         del extra_args  # Optax passes every extra argument to every link of a chain.
         if params is None or value is None or jnp.ndim(value):
             raise TypeError(
-                "as_optax needs params and a scalar value: update(grads, state, params, value=value)."
+                "as_optax needs params and a scalar: update(grads, state, params, value=value)."
             )
         if (constraint_value is None) != (constraint_grad is None) or np.ndim(constraint_value):
             raise TypeError("Give a scalar constraint_value and its constraint_grad, or neither.")

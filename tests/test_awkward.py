@@ -1,4 +1,4 @@
-"""A case of each kind that breaks solvers. Cases that differ only in numbers share a compilation."""
+"""A case of each kind that breaks solvers. Cases that differ in numbers share a compilation."""
 
 import jax
 import jax.numpy as jnp

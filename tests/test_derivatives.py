@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 from benchmarks import families
+from examples import learn_through_solver
 from jaxsimplex import Ellipsoid, Status, batched, minimize
 from tests.helpers import by_precision, clarabel_points
 
@@ -171,3 +172,9 @@ def test_multipliers_name_the_constraints_that_conflict():
     prices = np.asarray(solution.multipliers.constraints["rows"])
     assert np.flatnonzero(prices > 0.05).tolist() == [0, 2, 4]
     assert prices @ b < 0
+
+
+def test_the_learning_example_recovers_its_parameters():
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        truth, learned = learn_through_solver.train()
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=0.01), learned, truth)

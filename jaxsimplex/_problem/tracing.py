@@ -22,7 +22,7 @@ _FORMS = {
     "equalities": "equalities=lambda x: A @ x - b, which means A @ x - b == 0",
 }
 _MOST_CACHED = 64
-_cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _cache_lock = threading.Lock()
 
 
