@@ -38,7 +38,7 @@ def geometric_mean(values):
 
 def measure(family, data, optima, method, history):
     """Mean calls, mean cuts, and the mean volume ratio over the recorded steps."""
-    solve = jax.jit(functools.partial(family.solve, tol=GAP, method=method, history=history))
+    solve = functools.partial(family.solve, tol=GAP, method=method, history=history)
     found = []
     for row, optimum in zip(zip(*data, strict=True), optima, strict=True):
         solution = solve(*row)

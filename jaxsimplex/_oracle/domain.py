@@ -104,7 +104,7 @@ def _find_poles(program: Program) -> tuple[int, ...]:
 
 def _opened(program: Program) -> Program:
     """The same values without `cond` and `custom_jvp`, so that what is in them can be seen."""
-    if not any(each.name in ("cond", "custom_jvp_call") for each in program.instructions):
+    if not any(map(_can_open, program.instructions)):
         return program
 
     def run(inner: Program, inputs: Sequence[Any]) -> list[Any]:
@@ -113,15 +113,21 @@ def _opened(program: Program) -> Program:
 
     def apply(each: Instruction, slots: dict[int, Any]) -> Sequence[Any]:
         operands = [slots[slot] for slot in each.inputs]
+        if not _can_open(each):
+            return each.bind(*operands)
         if each.name == "custom_jvp_call":
             return run(flatten(each.params["call_jaxpr"])[0], operands)
-        if each.name == "cond" and not each.params.get("branches_platforms"):
-            results = [run(flatten(branch)[0], operands[1:]) for branch in each.params["branches"]]
-            return [lax.select_n(operands[0], *cases) for cases in zip(*results, strict=True)]
-        return each.bind(*operands)
+        results = [run(flatten(branch)[0], operands[1:]) for branch in each.params["branches"]]
+        return [lax.select_n(operands[0], *cases) for cases in zip(*results, strict=True)]
 
     shapes = shapes_of(program.avals[slot] for slot in program.inputs)
     return flatten(jax.make_jaxpr(lambda *inputs: run(program, inputs))(*shapes))[0]
+
+
+def _can_open(each: Instruction) -> bool:
+    """A loop inside may be the very reason for a custom rule, as in a nested solve."""
+    is_call = each.name in ("cond", "custom_jvp_call") and not each.params.get("branches_platforms")
+    return is_call and not each.has_loop
 
 
 def _signed_slots(program: Program) -> set[int]:

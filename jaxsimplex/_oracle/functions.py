@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsimplex._arrays import dot, entry, is_at
 from jaxsimplex._oracle import domain, subgradients
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._problem.program import Program, all_equations, nested_jaxprs
+from jaxsimplex._problem.program import Program
 from jaxsimplex._problem.variables import concatenate
 
 _CONVEX = ("constraints", "objective")
@@ -85,9 +85,7 @@ def _inputs(problem: Problem, name: str, x: Array) -> list[Any]:
 def _needs_forward_mode(program: Program) -> bool:
     """Whether `x` passes through a `while_loop`, which has no reverse mode."""
     moving = program.depending_on(program.inputs[0])
-    for each in program.instructions:
-        if moving.intersection(each.inputs) and not each.name.startswith("custom"):
-            inner = (e.primitive.name for b in nested_jaxprs(each.params) for e in all_equations(b))
-            if each.name == "while" or "while" in inner:
-                return True
-    return False
+    return any(
+        moving.intersection(each.inputs) and not each.name.startswith("custom") and each.has_loop
+        for each in program.instructions
+    )

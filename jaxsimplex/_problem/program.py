@@ -27,6 +27,12 @@ class Instruction(NamedTuple):
     def name(self) -> str:
         return self.primitive.name
 
+    @property
+    def has_loop(self) -> bool:
+        """Whether it is or holds a `while_loop`."""
+        inner = (e for body in nested_jaxprs(self.params) for e in all_equations(body))
+        return self.name == "while" or any(e.primitive.name == "while" for e in inner)
+
     def bind(self, *operands: Any, **new_params: Any) -> list[Any]:
         """Apply the primitive, and return its results as a list."""
         params = self.primitive.get_bind_params(self.params | new_params)
