@@ -48,11 +48,21 @@ def measure(family, data, optima, method, history):
     return np.mean(found, axis=0)
 
 
-def compare_yardsticks(rows):
+def drawn(family, count):
+    """Problems of the family, and their optima by Clarabel."""
+    data = family.draw(np.random.default_rng(family.size), count)
+    problems = [family.conic(*row) for row in zip(*data, strict=True)]
+    exact = np.array(with_clarabel(problems, 1e-10)["loop"]())[:, : family.size]
+    return data, np.asarray(jax.vmap(family.objective)(exact, *data))
+
+
+def compare_yardsticks():
     print("\nCalls until the value is within the gap, which these cannot prove (– if never):\n")
     others = (yardsticks.centre_of_gravity, yardsticks.slsqp, yardsticks.lbfgs, yardsticks.adam)
     print_header("Problem", "n", "Default, with proof", *(other.__name__ for other in others))
-    for family, row, optimum in rows:
+    for family in (make(n) for n in (4, 20) for make in MAKERS):
+        data, (optimum,) = drawn(family, 1)
+        row = [column[0] for column in data]
         target, ours = optimum + GAP * max(1, abs(optimum)), family.solve(*row, tol=GAP).num_evals
         calls = [
             "" if other is others[0] and family.size > 5 else other(family, row, target) or "–"
@@ -68,14 +78,11 @@ def main():
     jax.config.update("jax_enable_x64", True)
     print_machine("optax", "scipy")
     print_header("Problem", "n", *methods(2))
-    results, firsts = [], []
+    results = []
     for n in sizes:
         for make in MAKERS:
             family = make(n)
-            data = family.draw(np.random.default_rng(n), DRAWS if n <= 20 else 1)
-            problems = [family.conic(*row) for row in zip(*data, strict=True)]
-            exact = np.array(with_clarabel(problems, 1e-10)["loop"]())[:, :n]
-            optima = np.asarray(jax.vmap(family.objective)(exact, *data))
+            data, optima = drawn(family, DRAWS if n <= 20 else 1)
             found = {}
             for name, method in methods(n).items():
                 if method.combine == 1 or family.constraints:
@@ -85,7 +92,6 @@ def main():
                 family.name, n, *(f"{found[k][0]:,.0f}" if k in found else "" for k in methods(n))
             )
             results.append((n, found))
-            firsts += [(family, [column[0] for column in data], optima[0])] * (n in (5, 20))
         jax.clear_caches()
 
     print("\nGeometric means over n >= 5:\n")
@@ -108,7 +114,7 @@ def main():
         )
         cells = (rates.simplex_mean(n), central, rates.combined_mean(n), paper, default)
         print_row(n, *(f"{cell:.3f}" for cell in cells))
-    compare_yardsticks(firsts)
+    compare_yardsticks()
 
 
 if __name__ == "__main__":

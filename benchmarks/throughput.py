@@ -15,7 +15,7 @@ TOL = 1e-6
 # A solver counts as accurate if this share of its answers is within ten times its tolerance.
 ACCURATE = 0.99
 # A slow peer is timed on as many of the problems as it solves in about this many seconds.
-BUDGET, PILOT = 3.0, 16
+BUDGET, PILOT = 2.0, 16
 
 
 def errors(family, data, reference, points):

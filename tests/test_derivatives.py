@@ -122,7 +122,11 @@ def test_a_solution_that_is_not_unique_has_a_modest_derivative():
 
 @pytest.mark.parametrize("twice", [jax.hessian, lambda f: jax.grad(jax.grad(f))])
 def test_second_derivatives_are_refused(twice):
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
+    # The traceback holds tracers, which the leak checker would report in place of the error.
+    with (
+        jax.check_tracer_leaks(False),
+        pytest.raises(NotImplementedError, match="first derivatives"),
+    ):
         jax.eval_shape(twice(lambda t: minimize(lambda x: (x - t) ** 2 + x, 0.0).value), 1.0)
 
 
@@ -175,6 +179,7 @@ def test_multipliers_name_the_constraints_that_conflict():
 
 
 def test_the_learning_example_recovers_its_parameters():
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+    # Optax's schedules mix dtypes.
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         truth, learned = learn_through_solver.train()
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=0.01), learned, truth)

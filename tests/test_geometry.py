@@ -109,7 +109,7 @@ def test_same_vertices_as_the_papers_construction(seed, n):
     b = ours[0].round(13)
     assert np.count_nonzero(np.delete(b, paper.best_axis(a))) == 0
     if np.isclose(b.sum(), a.sum() / a.min()):  # (10) and (12) are 0/0 at the end of b's range
-        b = b * (1 - 1e-7)
+        b = b * (1 - 1e-9)
     np.testing.assert_allclose(ours, paper.vertices(a, b), atol=1e-6)
     expected = volume(ours) / np.prod(np.arange(1.0, n + 1))
     assert paper.volume(a, b) == pytest.approx(expected, rel=1e-5)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxsimplex._batch.job import Job
 from jaxsimplex._batch.threads import may_block_thread_pool, num_cores, thread_pool
