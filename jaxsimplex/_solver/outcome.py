@@ -89,7 +89,8 @@ def read_outcome(problem: Problem, plan: Plan, state: Round, is_open: Array) -> 
 
     was_settled = (plan.wide_gap > 0) & ~improved
     thorough = (gap <= plan.wide_gap) & (fall < scale / 16) & ~has(flags, Flag.PAUSED)
-    no_advance = was_settled & (~(gain > 0) | (old.value - bound <= target))
+    had_closed = (plan.settled_bound < jnp.inf) & ~improved
+    no_advance = had_closed & (~(gain > 0) | (old.value - bound <= target))
     return Outcome(
         found=found,
         closed=closed,

@@ -90,7 +90,7 @@ def judge(
         seen.found, rounding, _CLEARLY * smaller(relaxation, _MOST_ROUNDINGS * eps) * box_terms
     )
     # The violation that was left may be far above the least, unless the proof says otherwise.
-    cover *= jnp.where(plan.narrowly_empty, 40, 1).astype(cover.dtype)
+    cover *= jnp.where(plan.narrowly_empty & (relaxation > 0), 40, 1).astype(cover.dtype)
     hidden = (seen.found | gave_up) & jnp.any(plan.evidence > 0) & jnp.all(plan.evidence <= cover)
     evidence = jnp.where(telling, excess, jnp.where(seen.found & ~rejected, 0, plan.evidence))
     return Feasibility(rejected, hidden, relaxation, slack, evidence)
