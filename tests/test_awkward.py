@@ -209,3 +209,13 @@ def test_a_slice_of_the_sweep(kind, dtype):
     findings = [found for _, found, _, _ in sweep.run(kind, 4, 32, dtype.name)]
     assert not [found for found in findings if any(found.get(fault) for fault in sweep.FAULTS)]
     assert np.mean([found["right"] for found in findings]) >= by_precision(dtype, 0.98, 0.995)
+
+
+def test_a_steep_variable_does_not_hide_a_gentle_one(dtype):
+    rng = np.random.default_rng(0)
+    draws = zip(
+        10 ** (rng.uniform(5, 9, (100, 2)) * [1, -1]), rng.normal(size=(100, 2)), strict=True
+    )
+    solutions = [general(units=units, target=target) for units, target in draws]
+    values = [float(solution.value) for solution in solutions if solution.success]
+    assert len(values) >= 98 and max(values) <= by_precision(dtype, 2e-5, 2e-8)

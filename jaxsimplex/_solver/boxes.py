@@ -9,13 +9,11 @@ from jaxsimplex._arrays import epsilon, larger, natural_size, ratio, smaller
 from jaxsimplex._oracle.probe import Box
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.outcome import Outcome
-from jaxsimplex._solver.state import Flag, Plan, Round, has
+from jaxsimplex._solver.outcome import Outcome, lagging_variables
+from jaxsimplex._solver.state import HORIZON, Flag, Plan, Round, has
 
 # In units of `natural_size`, by item size: the first radius, and the widest bounds it extends to.
 _FIRST_RADIUS, _WHOLE_BOX = {4: 8.0, 8: 20.0}, {4: 100.0, 8: 1000.0}
-# How far the search goes where no bound stops it. Its square is finite in float32.
-_HORIZON = 1e15
 # Once a point is known, slack is made for its size, so boxes that have slack grow slowly.
 _GROWTH, _GROWTH_WITH_SLACK = 100.0, 8.0
 # How much further than the others a variable of little influence may grow in one round.
@@ -76,7 +74,7 @@ def propose(
     radius, size = plan.box.radius, natural_size(origin)
     sides = (jnp.abs(setting.lower), jnp.abs(setting.upper))
     farthest = larger(*(jnp.where(side < jnp.inf, side, 0) for side in sides))
-    horizon = larger(larger(4 * farthest, 1e3 * jnp.abs(problem.start)), _HORIZON)
+    horizon = larger(larger(4 * farthest, 1e3 * jnp.abs(problem.start)), HORIZON)
     can_grow = is_open & (radius < horizon)
     grown = smaller(_grown(plan, state, seen, can_grow, origin), horizon)
 
@@ -88,7 +86,9 @@ def propose(
         needed, jnp.where(is_adrift(state, seen) & (plan.relaxation == 0), radius, less)
     )
     holds_region = jnp.all(needed <= _MARGIN / 4 * shrunk)
-    radius = jnp.where(seen.stalled & ~seen.pushed, shrunk, grown)
+    catches_up = seen.found & lagging_variables(plan, state, is_open)
+    stalled = jnp.where(catches_up, smaller(radius * _GROWTH, horizon), shrunk)
+    radius = jnp.where(seen.stalled & ~seen.pushed, stalled, grown)
     return Proposal(radius, shrunk, holds_region, ~can_grow.any())
 
 
@@ -98,7 +98,9 @@ def _grown(plan: Plan, state: Round, seen: Outcome, is_open: Array, origin: Arra
     factor = jnp.where(seen.found & (plan.relaxation > 0), _GROWTH_WITH_SLACK, _GROWTH)
     factor, shares = factor.astype(radius.dtype), jnp.where(is_open, state.influence * radius, 0)
     inverse_shares = ratio(1, shares)
-    boost = larger(smaller(shares.max() / 10 * inverse_shares, _MOST_BOOST), 1)
+    boost = larger(
+        smaller(jnp.max(state.influence * radius) / _GROWTH * inverse_shares, _MOST_BOOST), 1
+    )
     # Variables that followed the others this far are likely to follow them further.
     followers = larger(jnp.abs(origin - plan.origin) * jnp.sqrt(factor), radius)
     downhill = jnp.where(is_open, larger(radius * factor * boost, natural_size(origin)), followers)

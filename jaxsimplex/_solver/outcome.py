@@ -8,7 +8,7 @@ from jax import Array
 from jaxsimplex._arrays import dot, epsilon, larger, natural_size, ratio, smaller
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.state import Flag, Plan, Round, has, value_scale
+from jaxsimplex._solver.state import HORIZON, Flag, Plan, Round, has, value_scale
 
 
 class Outcome(NamedTuple):
@@ -54,6 +54,15 @@ def open_variables(problem: Problem, setting: Setting, plan: Plan, state: Round)
     return (below | above) & matters & ~(has(state.flags, Flag.FLAT) | plan.covers)
 
 
+def lagging_variables(plan: Plan, state: Round, is_open: Array) -> Array:
+    """The open variables that cuts barely feel across the box, as their units are so large.
+
+    Rounding comes from the others, so a stall says nothing of how far these could go.
+    """
+    shares = state.influence * plan.box.radius
+    return is_open & (shares > 0) & (shares < 1e-4 * shares.max()) & (plan.box.radius < HORIZON)
+
+
 def read_outcome(problem: Problem, plan: Plan, state: Round, is_open: Array) -> Outcome:
     old, new, flags = plan.best, state.best, state.flags
     found, guessed, eps = new.value < jnp.inf, has(flags, Flag.GUESSED), epsilon(new.value)
@@ -89,6 +98,7 @@ def read_outcome(problem: Problem, plan: Plan, state: Round, is_open: Array) -> 
 
     was_settled = (plan.wide_gap > 0) & ~improved
     thorough = (gap <= plan.wide_gap) & (fall < scale / 16) & ~has(flags, Flag.PAUSED)
+    thorough &= ~lagging_variables(plan, state, is_open).any()
     had_closed = (plan.settled_bound < jnp.inf) & ~improved
     no_advance = had_closed & (~(gain > 0) | (old.value - bound <= target))
     return Outcome(

@@ -21,6 +21,9 @@ from jaxsimplex._solver.outcome import open_variables, read_outcome
 from jaxsimplex._solver.state import Counts, Flag, Plan, Round, Tally, has
 from jaxsimplex._solver.verdict import decide
 
+# However much a box grew, a gap larger than this many of the last one's could hide a better point.
+_MOST_WIDENING = 200.0
+
 
 def first_plan(problem: Problem, setting: Setting, start: Point, status: Array) -> Plan:
     """The plan of the first round."""
@@ -106,7 +109,7 @@ def _deliberate(
     narrowest = jnp.min(jnp.where(is_open, old.radius / natural_size(origin), jnp.inf))
     is_settled = seen.closed & ~seen.pushed & ~feasible.rejected & (narrowest >= 1 / 100)
     # A gap grows with its box. But with slack, a larger box stalls for want of more, at any gap.
-    wide_gap = 4 * seen.target * jnp.max(radius / old.radius)
+    wide_gap = 4 * seen.target * smaller(jnp.max(radius / old.radius), _MOST_WIDENING)
     wide_gap = jnp.where((narrowest >= 1 / 2) & (plan.relaxation > 0), jnp.inf, wide_gap)
     stalled_gap = jnp.where(seen.improved, jnp.inf, plan.stalled_gap)
 

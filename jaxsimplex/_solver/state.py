@@ -13,6 +13,9 @@ from jaxsimplex._solver.convexity import Watch
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.memory import Memory
 
+# How far the search goes where no bound stops it. Its square is finite in float32.
+HORIZON = 1e15
+
 
 class Tally(NamedTuple):
     """What accumulates over all rounds."""
