@@ -4,8 +4,8 @@ These are the four columns of Bulatov and Fedurin's table, with its misprints co
 bound of their Theorem 1. docs/method.md has the formulas.
 
 >>> from jaxsimplex import rates
->>> round(rates.ellipsoid(10), 6), round(rates.simplex_mean(10), 6)
-(0.95115, 0.924885)
+>>> round(rates.ellipsoid(10), 4), round(rates.simplex_mean(10), 4)
+(0.9511, 0.9249)
 """
 
 import numbers

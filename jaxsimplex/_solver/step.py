@@ -41,6 +41,7 @@ from jaxsimplex._solver.state import Flag, Plan, Round, Tally, has, value_scale
 # The first evaluation of a step leans from the center along the method's heading: further after
 # each improvement, and not at all after a lean that gave no cut.
 _LEAST_LEAN, _MOST_LEAN, _LEAN_GAIN, _LEAN_DECAY = 0.1, 0.8, 0.12, 0.9
+# A box proved empty by fewer roundings than this may stall once it has grown.
 _NARROW_EMPTINESS = 2000.0
 
 
