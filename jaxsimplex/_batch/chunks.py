@@ -97,12 +97,7 @@ def in_many_calls(job: Job, count: int, leaves: list[Any], progress: bool) -> An
     workers = num_cores() if alone and job.devices[0].platform == "cpu" else 1
     chunk = _chunk_size(job, leaves, count, workers)
     stride = chunk * len(job.devices)
-    shardings: list[Any] = [
-        jax.sharding.SingleDeviceSharding(job.devices[0])
-        if alone
-        else NamedSharding(job.mesh, spec)
-        for spec in job.specs
-    ]
+    shardings = [_on(job.devices[0]) if alone else NamedSharding(job.mesh, s) for s in job.specs]
     with jax.ensure_compile_time_eval():
         arrays = [
             jax.device_put(leaf, sharding) if axis is None else np.moveaxis(_on_host(leaf), axis, 0)
@@ -147,6 +142,14 @@ def in_many_calls(job: Job, count: int, leaves: list[Any], progress: bool) -> An
     home = next((d for d in job.devices if d.process_index == jax.process_index()), None)
     home = None if home == jax.local_devices()[0] else home
     return jax.device_put(jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts), home)
+
+
+def _on(device: Any) -> Any:
+    """The sharding of one device, by the name that this release of JAX has for it."""
+    newer = "make_single_device_sharding"
+    return getattr(jax.sharding, newer if hasattr(jax.sharding, newer) else "SingleDeviceSharding")(
+        device
+    )
 
 
 def _on_host(leaf: Any) -> np.ndarray:
