@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks import families, yardsticks
 from benchmarks.common import print_header, print_machine, print_row
-from benchmarks.peers import with_clarabel
+from benchmarks.peers import clarabel_solutions
 from jaxsimplex import Ellipsoid, Simplex, rates
 
 GAP, DRAWS, RECORDED = 1e-7, 3, 2000
@@ -51,9 +51,7 @@ def measure(family, data, optima, method, history):
 def drawn(family, count):
     """Problems of the family, and their optima by Clarabel."""
     data = family.draw(np.random.default_rng(family.size), count)
-    problems = [family.conic(*row) for row in zip(*data, strict=True)]
-    exact = np.array(with_clarabel(problems, 1e-10)["loop"]())[:, : family.size]
-    return data, np.asarray(jax.vmap(family.objective)(exact, *data))
+    return data, clarabel_solutions(family, data)[1]
 
 
 def compare_yardsticks():

@@ -63,6 +63,14 @@ def with_clarabel(problems, tol):
     return _looped(solve_many, [(p.q, sp.csc_matrix(p.A), p.b) for p in problems])
 
 
+def clarabel_solutions(family, data):
+    """The reference for a stack of a family's problems: each solution, and its value."""
+    problems = [family.conic(*row) for row in zip(*data, strict=True)]
+    points = np.array(with_clarabel(problems, 1e-11)["loop"]())[:, : family.size]
+    with jax.enable_x64(True):
+        return points, np.asarray(jax.vmap(family.objective)(points, *data))
+
+
 def with_moreau(problems, tol):
     import moreau
 

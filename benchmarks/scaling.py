@@ -42,6 +42,20 @@ def latency():
     print(f"First call {times[0]:.2f} s; with new numbers, {1e3 * np.median(times[1:]):.2f} ms")
 
 
+def closures():
+    """A thousand eager solves, each with a new closure that uses `relu`."""
+    rng, times, peaks = np.random.default_rng(0), [], []
+    for _ in range(1001):
+        c, start = rng.uniform(1, 2), time.perf_counter()
+        solution = jaxsimplex.minimize(
+            lambda x, c=c: (jax.nn.relu(x) + (x - c) ** 2).sum(), np.zeros(2)
+        )
+        assert solution.success and abs(solution.value - (2 * c - 0.5)) < 1e-6
+        times.append(time.perf_counter() - start)
+        peaks.append(peak_megabytes())
+    print(f"{1e3 * np.median(times):.2f} ms each; peak {peaks[0]:.0f} MB, then {peaks[-1]:.0f} MB")
+
+
 def beside_clarabel(label, family, count):
     data = draw(family, count)
     solve = jax.jit(jax.vmap(functools.partial(family.solve, tol=TOL)))
@@ -144,7 +158,7 @@ def derivatives():
 
 PARTS = {
     part.__name__: part
-    for part in (latency, derivatives, stragglers, variables, constraints, batch)
+    for part in (latency, closures, derivatives, stragglers, variables, constraints, batch)
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import jaxsimplex
 from benchmarks.common import best_time, print_header, print_machine, print_row
 from benchmarks.families import FAMILIES
-from benchmarks.peers import PEERS, with_clarabel
+from benchmarks.peers import PEERS, clarabel_solutions
 
 TOL = 1e-6
 # A solver counts as accurate if this share of its answers is within ten times its tolerance.
@@ -50,8 +50,7 @@ def contenders(family, data, problems, peers):
 def compare(family, count, peers):
     data = family.draw(np.random.default_rng(0), count)
     problems = [family.conic(*row) for row in zip(*data, strict=True)]
-    exact = np.array(with_clarabel(problems, 1e-10)["threads"]())[:, : family.size]
-    reference = np.asarray(jax.vmap(family.objective)(exact, *data))
+    reference = clarabel_solutions(family, data)[1]
     times = {}
     for name, setting, tol, call in contenders(family, data, problems, peers):
         answer, first, best = best_time(call, 5 if name == "jaxsimplex" else 3)

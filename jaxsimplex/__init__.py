@@ -9,6 +9,8 @@ from jaxsimplex._optax import as_optax
 from jaxsimplex._solution import Solution, Status
 from jaxsimplex._stepwise import Solver
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Ellipsoid",
     "Simplex",

@@ -7,6 +7,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxsimplex._derivatives.rule import solve_differentiably
+from jaxsimplex._leaves import has_tracers, is_staging, replicated, reveal
 from jaxsimplex._methods.base import Method
 from jaxsimplex._problem.problem import DEFAULT_METHOD, Problem, read_problem
 from jaxsimplex._report import report
@@ -85,14 +86,10 @@ def minimize(
         refine=refine,
         history=history,
     )
-    is_concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem))
-    if is_concrete and jax.default_backend() == "cpu":
-        try:
-            return _minimize_eagerly(problem)
-        except ValueError as error:  # constants alone do not show that this is inside a `jit`
-            if "compiler_options" not in str(error):
-                raise
-    return _minimize_jitted(problem)
+    problem = jax.tree.map(replicated, problem)
+    # Only the outermost `jit` may have compiler options.
+    is_eager = jax.default_backend() == "cpu" and not (has_tracers(problem) or is_staging())
+    return reveal((_minimize_eagerly if is_eager else _minimize_jitted)(problem))
 
 
 def _minimize(problem: Problem) -> Solution:

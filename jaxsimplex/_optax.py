@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, select
+from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, leaves_and_tree, select
+from jaxsimplex._leaves import owned
 from jaxsimplex._methods.base import Cut, Method
+from jaxsimplex._oracle.probe import rounding
 from jaxsimplex._problem.problem import DEFAULT_METHOD, read_method, read_radius
-from jaxsimplex._problem.variables import concatenate, read_variable
+from jaxsimplex._problem.variables import Layout, as_real_array, concatenate, read_variable
 
 if TYPE_CHECKING:
     import optax
@@ -43,7 +45,9 @@ def as_optax(
 
     The params are the next point to evaluate, and do not improve steadily. Read the answer from
     the state: `best_params`, `best_value`, `lower_bound` (over the box, which does not grow) and
-    `gap`. Once more cuts cannot help, `done` is true and the params move to the best ones.
+    `gap`. The bound needs true subgradients, so a transformation chained before this one, such as
+    clipping, voids it. Once more cuts cannot help, `done` is true and the params move to the best
+    ones.
 
     Args:
       radius: The box's half-width, a scalar or shaped like the params.
@@ -71,7 +75,11 @@ def as_optax(
         widths = jnp.asarray(read_radius(radius, layout, start.dtype))
         region = method.enclose(start, widths, jnp.ones(start.size, bool))
         inf, box = jnp.full((), jnp.inf, start.dtype), (start - widths, start + widths)
-        return OptaxState(layout.unflatten(start), inf, -inf, inf, jnp.zeros((), bool), region, box)
+        state = OptaxState(
+            layout.unflatten(start), inf, -inf, inf, jnp.zeros((), bool), region, box
+        )
+        # A buffer that appears twice, here or in the params, could not be donated.
+        return jax.tree.map(jnp.copy, state)
 
     def update(
         updates: Any,
@@ -90,29 +98,39 @@ def as_optax(
             )
         if (constraint_value is None) != (constraint_grad is None) or np.ndim(constraint_value):
             raise TypeError("Give a scalar constraint_value and its constraint_grad, or neither.")
-        layout, dtype = read_variable(state.best_params, "params")[0], state.gap.dtype
+        layout, best = read_variable(state.best_params, "params")
+        dtype = state.gap.dtype
 
         def flat(tree: Any, name: str) -> Array:
-            leaves, found = jax.tree.flatten(tree)
-            if found != layout.tree or tuple(map(jnp.shape, leaves)) != layout.shapes:
+            try:
+                leaves = [as_real_array(part, name) for part in layout.tree.flatten_up_to(tree)]
+            except (TypeError, ValueError):
+                leaves = []
+            if tuple(leaf.shape for leaf in leaves) != layout.shapes:
                 raise ValueError(f"{name} must have the structure and shapes of the first params.")
             return jnp.asarray(concatenate(leaves, dtype))
 
-        x, best = flat(params, "params"), flat(state.best_params, "params")
-        plane, feasible = (jnp.asarray(value, dtype), flat(updates, "grads")), jnp.ones((), bool)
+        x, feasible = flat(params, "params"), jnp.ones((), bool)
+        plane = (jnp.asarray(owned(value), dtype), flat(updates, "grads"))
         if constraint_value is not None:
             violated = (
-                jnp.asarray(constraint_value, dtype),
+                jnp.asarray(owned(constraint_value), dtype),
                 flat(constraint_grad, "constraint_grad"),
             )
             feasible = violated[0] <= 0
             plane = select(feasible, plane, violated)
         state, target = _advance(method, state._replace(best_params=best), x, *plane, feasible)
-        return layout.unflatten(target - x), state._replace(
-            best_params=layout.unflatten(state.best_params)
-        )
+        moves = jax.tree.map(_in_form_of, layout.unflatten(target - x), params)
+        return moves, state._replace(best_params=layout.unflatten(state.best_params))
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _in_form_of(array: Array, given: Any) -> Any:
+    """Optax adds updates leaf by leaf, so a list of numbers, read as one array, gets a list."""
+    leaves, tree = leaves_and_tree(given)
+    layout = Layout(tree, tuple(map(np.shape, leaves)), (array.dtype,) * len(leaves))
+    return array if tree.node_data() is None else layout.unflatten(array.ravel())
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -126,7 +144,8 @@ def _advance(
     best, best_value = select(improved, (x, value), (state.best_params, state.best_value))
     drop = jnp.where(improved & jnp.isfinite(state.best_value), state.best_value - value, 0)
     depth = value - jnp.where(feasible, best_value, 0) + dot(gradient, center - x)
-    noise = eps * (dot(jnp.abs(gradient), jnp.abs(x)) / 4 + jnp.abs(value) + jnp.abs(depth))
+    # Nothing checks this bound afterwards, so the objective is charged as much as a constraint.
+    noise = rounding(value, dot(jnp.abs(gradient), jnp.abs(x)), False) + eps * jnp.abs(depth)
     region, verdict = method.cut(state.region, Cut(gradient, depth, noise, feasible, drop))
     bound = jnp.where(jnp.isfinite(verdict.gap), best_value - verdict.gap, -jnp.inf)
     bound = jnp.minimum(jnp.maximum(state.lower_bound, bound), best_value)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import select
+from jaxsimplex._leaves import reveal
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem, read_problem
 from jaxsimplex._report import report
@@ -61,7 +62,7 @@ class Solver:
 
     def solution(self, state: State) -> Solution:
         """The best point and bound so far. Until the state is `done`, the status is `MAX_STEPS`."""
-        return _solution(self._problem, state)
+        return reveal(_solution(self._problem, state))
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsimplex._oracle import functions
-from jaxsimplex._problem.problem import Problem, read_problem
+from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Solution
 from jaxsimplex._stepwise import Solver
 
@@ -65,10 +65,8 @@ def simplices(
       steps: The number of cuts to draw.
       ax: The axes to draw on; new ones by default.
     """
-    problem, solver = (
-        read_problem(objective, x0, args, **options),
-        Solver(objective, x0, args, **options),
-    )
+    solver = Solver(objective, x0, args, **options)
+    problem = solver._problem
     method, state = problem.structure.method, solver.init()
     if problem.start.size != 2 or not np.all(state.setting.subspace.free):
         raise ValueError("x0 must have two variables, neither pinned nor tied by an equality.")

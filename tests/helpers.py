@@ -1,10 +1,7 @@
 """Small problems with known answers, and independent solvers."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-
-from benchmarks.peers import with_clarabel
 
 
 def bowl(x):
@@ -28,14 +25,3 @@ def assert_solved(solution, optimum):
         np.abs(solution.value - np.asarray(optimum, solution.value.dtype)) <= tol * scale
     ), solution
     assert np.all(np.asarray(solution.lower_bound) <= optimum + rounding * scale), solution
-
-
-def clarabel_points(family, data):
-    """Clarabel's solutions of a stack of the family's problems."""
-    problems = [family.conic(*row) for row in zip(*data, strict=True)]
-    return np.array(with_clarabel(problems, 1e-11)["loop"]())[:, : family.size]
-
-
-def clarabel_optima(family, data):
-    with jax.enable_x64(True):
-        return np.asarray(jax.vmap(family.objective)(clarabel_points(family, data), *data))

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -34,4 +35,12 @@ if not sys.argv[1:]:
     assert len(result.x.sharding.device_set) == 3
     np.testing.assert_allclose(result.x, alone.x[:24], atol=1e-4)
     assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", compiled.as_text())
+
+    mesh = jax.make_mesh((3,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
+    split = jax.NamedSharding(mesh, jax.P("d"))
+    assert abs(jax.jit(median, in_shardings=split)(np.arange(9.0)).x - 4) < 1e-3
+    with jax.set_mesh(mesh):
+        for mapped in (jaxsimplex.batched(jnp.sin), jax.jit(jaxsimplex.batched(jnp.sin))):
+            np.testing.assert_allclose(mapped(data), np.sin(data), atol=1e-6)
+    assert not [thread for thread in threading.enumerate() if "tqdm" in type(thread).__module__]
 print("agreed on", jax.device_count(), "devices")

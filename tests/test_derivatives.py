@@ -8,9 +8,10 @@ import pytest
 import scipy.sparse as sp
 
 from benchmarks import families
+from benchmarks.peers import clarabel_solutions
 from examples import learn_through_solver
 from jaxsimplex import Ellipsoid, Status, batched, minimize
-from tests.helpers import by_precision, clarabel_points
+from tests.helpers import by_precision
 
 
 def lasso(rows=10, size=4):
@@ -53,7 +54,10 @@ def test_against_finite_differences_of_clarabel(family):
     def theirs(step):
         moved = [column + step * tangent for column, tangent in zip(data, tangents, strict=True)]
         points = np.vstack(
-            [clarabel_points(family, row) for row in zip(*(c[:, None] for c in moved), strict=True)]
+            [
+                clarabel_solutions(family, row)[0]
+                for row in zip(*(c[:, None] for c in moved), strict=True)
+            ]
         )
         return np.column_stack([points, jax.vmap(family.objective)(points, *moved)])
 

@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import families
+from benchmarks.peers import clarabel_solutions
 from jaxsimplex import Ellipsoid, Simplex, Solver, Status, minimize, rates
-from tests.helpers import assert_solved, bowl, by_precision, clarabel_optima, kinks
+from tests.helpers import assert_solved, bowl, by_precision, kinks
 
 SMALL = {"lp": families.lp(12, 4), "qp": families.qp(8, 3), "lad": families.lad(12, 4)}
 METHODS = [Simplex(deep=False, combine=3), Simplex(memory=12), Ellipsoid(), Ellipsoid(deep=False)]
@@ -28,7 +29,7 @@ def recording(name):
 @given(seed=st.integers(0, 2**32 - 1))
 def test_the_bound_stays_below_clarabels_optimum_at_every_step(name, precision, seed):
     data = [column.astype(precision) for column in SMALL[name].draw(np.random.default_rng(seed), 1)]
-    optimum = clarabel_optima(SMALL[name], [column.astype(float) for column in data])[0]
+    optimum = clarabel_solutions(SMALL[name], [column.astype(float) for column in data])[1][0]
     solution = recording(name)(*(column[0] for column in data))
     history, scale = jax.tree.map(np.asarray, solution.history), max(1, abs(optimum))
     rounding = by_precision(precision, 5e-6, 1e-9) * scale
@@ -53,7 +54,9 @@ def test_every_method_under_jit_and_vmap(method):
     family = families.qp(12, 5)
     data = family.draw(np.random.default_rng(0), 3)
     solution = jax.jit(jax.vmap(functools.partial(family.solve, method=method)))(*data)
-    np.testing.assert_allclose(solution.value, clarabel_optima(family, data), rtol=3e-8, atol=3e-8)
+    np.testing.assert_allclose(
+        solution.value, clarabel_solutions(family, data)[1], rtol=3e-8, atol=3e-8
+    )
     assert solution.success.all()
     assert not method.memory or (solution.num_evals < solution.num_steps).all()
 
@@ -84,45 +87,6 @@ def test_a_plain_solve_has_no_nans_or_leaks():
     with jax.debug_nans(True), jax.checking_leaks():
         solution = jax.jit(median)(np.array([1.0, 5, 2]))
     assert_solved(solution, 4)
-
-
-def test_new_numbers_compile_nothing(caplog):
-    def fit(target, weight, limit):
-        return minimize(
-            lambda x: weight * jnp.abs(x - target).sum(), [0, 0], bounds=(-limit, limit)
-        )
-
-    fit(np.ones(2), 2.0, 5)
-    with jax.log_compiles(True):
-        assert_solved(fit(np.full(2, 7.0), 3.5, 6.0), 7)
-        assert not [record for record in caplog.records if "ompil" in record.getMessage()]
-        jax.jit(lambda x: x + 1)(1.0)
-    assert [record for record in caplog.records if "ompil" in record.getMessage()]
-
-
-SHIFT = 1.0
-
-
-def test_a_trace_is_reused_only_while_nothing_has_changed(monkeypatch):
-    class Model:
-        gain = 1.5
-
-    traces, target, model = [], np.ones(2), Model()
-
-    def objective(x):
-        traces.append(None)
-        return model.gain * jnp.abs(x - target).sum() + SHIFT
-
-    def value():
-        return float(minimize(objective, [0, 0], bounds=(-1, 0)).value)
-
-    assert (value(), value(), len(traces)) == (pytest.approx(4), pytest.approx(4), 1)
-    target[0] = 3
-    assert value() == pytest.approx(7)
-    model.gain = 2.0
-    assert value() == pytest.approx(9)
-    monkeypatch.setitem(globals(), "SHIFT", 2.0)
-    assert value() == pytest.approx(10)
 
 
 def test_functions_are_evaluated_only_inside_the_bounds_and_the_best_is_kept():

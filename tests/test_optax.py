@@ -5,7 +5,7 @@ import optax
 import pytest
 
 from jaxsimplex import Ellipsoid, Simplex, as_optax
-from tests.helpers import by_precision
+from tests.helpers import by_precision, kinks
 
 
 @pytest.mark.parametrize("method", [Simplex(), Ellipsoid()], ids=str)
@@ -57,3 +57,18 @@ def test_mistakes():
         as_optax(-1.0).init(params)
     with pytest.raises(ValueError, match="memory"):
         as_optax(1.0, method=Simplex(memory=3))
+
+
+@pytest.mark.parametrize("make", [lambda: jnp.zeros(2), lambda: [0.0, 0.0]], ids=["array", "list"])
+def test_params_and_state_can_be_donated(make):
+    optimizer, params = as_optax(10.0), make()
+
+    def step(params, state):
+        value, grads = jax.value_and_grad(kinks)(params)
+        updates, state = optimizer.update(grads, state, params, value=value)
+        return optax.apply_updates(params, updates), state
+
+    step, state = jax.jit(step, donate_argnums=(0, 1)), optimizer.init(params)
+    for _ in range(100):
+        params, state = step(params, state)
+    np.testing.assert_allclose(state.best_params, [1, -2], atol=1e-4)

@@ -1,15 +1,20 @@
 """`batched`: a compiled `vmap` in chunks, over cores, devices and processes."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType, Mesh
 
-from jaxsimplex._batch.chunks import in_many_calls, in_one_call
-from jaxsimplex._batch.job import Job
+from jaxsimplex._batch.chunks import Runner
+from jaxsimplex._batch.job import Job, key_kind, without_key
+from jaxsimplex._leaves import has_tracers, hide, is_data, is_staging, reveal
+
+# Under these settings only a plain jitted call behaves as the user has asked.
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 
 def batched(
@@ -24,7 +29,8 @@ def batched(
     Args:
       fn: A function of one problem's data, which usually calls `minimize`. As under `jax.jit`,
         it is traced once for each set of shapes.
-      in_axes: As for `jax.vmap`. Outputs have the batch on axis 0.
+      in_axes: As for `jax.vmap`. Outputs have the batch on axis 0. An unmapped leaf that is no
+        array, such as a model's activation, is passed as `jax.jit` passes a static argument.
       devices: The devices to use; all of them by default. With several processes, each makes
         the same call with the same data, and each receives all results.
       progress: Show a progress bar.
@@ -47,20 +53,40 @@ def batched(
     ):
         raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
 
+    runner = Runner(fn)
+
+    # `wraps` also keeps `fn` alive, which the runner does not.
     @functools.wraps(fn, updated=())
     def run(*args: Any, **kwargs: Any) -> Any:
-        leaves, tree = jax.tree.flatten((args, kwargs))
-        axes = _read_axes(in_axes, args, kwargs)
-        count = _batch_size(leaves, axes)
-        axes = tuple(a if a is None else a % np.ndim(x) for x, a in zip(leaves, axes, strict=True))
-        kinds = tuple(jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves)
-        leaves = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]
-        job = Job(fn, tree, axes, tuple(devices or jax.devices()), kinds)
-        if count == 0 or not all(map(_is_local, leaves)):
-            return in_one_call(job, count, leaves)
-        return in_many_calls(job, count, leaves, progress)
+        given = list(
+            zip(jax.tree.leaves((args, kwargs)), _read_axes(in_axes, args, kwargs), strict=True)
+        )
+        count = _batch_size(given)
+        axes = tuple(a if a is None else a % np.ndim(x) for x, a in given if is_data(x))
+        leaves, tree = jax.tree.flatten(hide((args, kwargs)))
+        kinds, leaves = tuple(map(key_kind, leaves)), list(map(without_key, leaves))
+        chosen, outer = devices or _default_devices(), jax.sharding.get_abstract_mesh()
+        mesh: Any = Mesh(np.array(chosen), ("problems",))
+        is_traced = has_tracers(leaves) or is_staging()
+        if is_traced and not outer.empty:
+            # A trace cannot change its mesh. One that the user manages is left alone.
+            is_auto = set(outer.axis_types) == {AxisType.Auto}
+            mesh = outer if is_auto else Mesh(np.array(chosen[:1]), ("problems",))
+        job = Job(tree, axes, mesh, chosen[0].platform, kinds)
+        if is_traced:
+            return reveal(runner.in_one_call(job, count, leaves))
+        is_local = all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
+        with contextlib.nullcontext() if outer.empty else jax.set_mesh(mesh):
+            if count and is_local and not any(getattr(jax.config, name) for name in _DEBUGGING):
+                return reveal(runner.in_many_calls(job, count, leaves, progress))
+            return reveal(runner.in_one_call(job, count, leaves))
 
     return run
+
+
+def _default_devices() -> Sequence[Any]:
+    default = jax.default_device.value
+    return [default] if isinstance(default, jax.Device) else jax.devices(default)
 
 
 def _read_axes(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
@@ -80,9 +106,14 @@ def _read_axes(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> t
     return tuple(axes)
 
 
-def _batch_size(leaves: list[Any], axes: tuple[Any, ...]) -> int:
+def _batch_size(leaves_and_axes: list[tuple[Any, Any]]) -> int:
     sizes = set()
-    for leaf, axis in zip(leaves, axes, strict=True):
+    for leaf, axis in leaves_and_axes:
+        if not is_data(leaf) and (axis is not None or not isinstance(leaf, Hashable)):
+            raise TypeError(
+                f"An argument holds a {type(leaf).__name__}, which is no array of numbers. Such a "
+                "leaf must be hashable and have None in in_axes; or else let fn close over it."
+            )
         if axis is not None:
             if not isinstance(axis, int) or not -np.ndim(leaf) <= axis < np.ndim(leaf):
                 raise ValueError(
@@ -96,11 +127,3 @@ def _batch_size(leaves: list[Any], axes: tuple[Any, ...]) -> int:
             "Give None for arguments that all problems share, and an axis for at least one."
         )
     return sizes.pop()
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _is_local(leaf: Any) -> bool:
-    return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)

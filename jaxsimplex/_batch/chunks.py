@@ -1,19 +1,21 @@
 """Run a job a chunk at a time: by calls from the host, or by a compiled loop."""
 
+import contextlib
 import functools
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
-from tqdm import tqdm
 
-from jaxsimplex._batch.job import Job
+from jaxsimplex._arrays import leaves_and_tree
+from jaxsimplex._batch.job import Job, as_key, jit_with, key_kind, without_key
 from jaxsimplex._batch.threads import may_block_thread_pool, num_cores, thread_pool
-from jaxsimplex._problem.tracing import tracing_settings
+from jaxsimplex._leaves import Static, has_tracers, owned, replicated
 
 # Problems a call and device. A CPU wants calls short enough to share out and to interrupt; an
 # accelerator wants the whole batch, as far as memory allows.
@@ -23,10 +25,10 @@ _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**25, 2**30
 
 def _chunk_size(job: Job, leaves: list[Any], count: int, workers: int) -> int:
     """Problems a call and device."""
-    share = max(1, math.ceil(count / len(job.devices)))
+    share = max(1, math.ceil(count / job.mesh.size))
     mapped = (leaf for leaf, axis in zip(leaves, job.axes, strict=True) if axis is not None)
     size = max(1, sum(8 * np.size(leaf) for leaf in mapped) // max(count, 1))
-    if job.devices[0].platform != "cpu":
+    if job.platform != "cpu":
         return max(1, min(share, _ACCELERATOR_CHUNK, _ACCELERATOR_CHUNK_BYTES // size))
     # A power of two, so that batches of many sizes share a few compilations.
     most = min(
@@ -35,22 +37,78 @@ def _chunk_size(job: Job, leaves: list[Any], count: int, workers: int) -> int:
     return 2 ** (max(most, 1).bit_length() - 1)
 
 
-def in_one_call(job: Job, count: int, leaves: list[Any]) -> Any:
-    """For arguments that the host cannot read."""
-    return _loop_over_chunks(job, count, _chunk_size(job, leaves, count, 1), leaves)
+class Runner:
+    """Runs jobs of one function."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._loop, self._chunk = jit_with(function, _loop), jit_with(function, _chunk)
+
+    def in_one_call(self, job: Job, count: int, leaves: list[Any]) -> Any:
+        """For arguments that the host cannot read."""
+        chunk = _chunk_size(job, leaves, count, 1)
+        return self._loop((job, count, chunk), [replicated(owned(leaf)) for leaf in leaves])
+
+    def in_many_calls(self, job: Job, count: int, leaves: list[Any], progress: bool) -> Any:
+        """For concrete arguments. Between calls the host shows progress and hears Ctrl-C."""
+        # XLA runs one call on one core, and lets go of the interpreter's lock meanwhile.
+        devices, alone = job.mesh.devices, job.mesh.size == 1
+        workers = num_cores() if alone and job.platform == "cpu" else 1
+        stride = _chunk_size(job, leaves, count, workers) * job.mesh.size
+        shardings = [_on(devices[0]) if alone else NamedSharding(job.mesh, s) for s in job.specs]
+        arrays, shapes = [], []
+        for leaf, axis, sharding in zip(leaves, job.axes, shardings, strict=True):
+            x = jax.device_put(leaf, sharding) if axis is None else _on_host(leaf, axis)
+            shape = x.shape if axis is None else (stride, *x.shape[1:])
+            weak = jax.typeof(leaf).weak_type
+            shapes.append(jax.ShapeDtypeStruct(shape, x.dtype, sharding=sharding, weak_type=weak))
+            arrays.append(x)
+        # Compiled on this thread, since a setting made in a `with` block reaches no other.
+        traced = self._chunk.trace(job, shapes)
+        facts = traced.out_info[0].value
+        if facts.closes_over_tracers:
+            return self.in_one_call(job, count, leaves)
+        compiled = traced.lower().compile()
+        x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+        def solve_chunk(first: int) -> list[np.ndarray]:
+            rows: Any = slice(first, first + stride)
+            if first + stride > count:
+                rows = np.minimum(np.arange(first, first + stride), count - 1)
+            inputs = job.replace_mapped(lambda x: x[rows], arrays)
+            with jax.enable_x64(x64):
+                if not alone:
+                    inputs = [
+                        x if a is None else jax.make_array_from_callback(x.shape, s, x.__getitem__)
+                        for x, a, s in zip(inputs, job.axes, shardings, strict=True)
+                    ]
+                return [np.asarray(x)[: count - first] for x in compiled(inputs)[1]]
+
+        parts, firsts = [], range(0, count, stride)
+        with (
+            thread_pool(workers if facts.is_thread_safe else 1) as pool,
+            _progress_bar(count, progress) as advance,
+        ):
+            for first, part in zip(firsts, pool.map(solve_chunk, firsts), strict=True):
+                parts.append(part)
+                advance(min(stride, count - first))
+        home = next((d for d in devices if d.process_index == jax.process_index()), None)
+        home = None if home == jax.local_devices()[0] else home
+        joined = jax.device_put(list(map(np.concatenate, zip(*parts, strict=True))), home)
+        return facts.tree.unflatten(map(_restored, joined, facts.key_kinds, facts.weak_types))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _loop_over_chunks(job: Job, count: int, chunk: int, leaves: list[Any]) -> Any:
+def _loop(function: Callable[..., Any], static: tuple[Job, int, int], leaves: list[Any]) -> Any:
+    job, count, chunk = static
     leaves = [
         x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(leaves, job.axes, strict=True)
     ]
     if count == 0:
-        return job.vmapped(leaves)
+        return job.vmapped(function, leaves)
 
     def chunk_by_chunk(share: list[Any]) -> Any:
         def one_chunk(mapped: list[Any]) -> Any:
-            return job.vmapped([x if m is None else m for x, m in zip(share, mapped, strict=True)])
+            inputs = [x if m is None else m for x, m in zip(share, mapped, strict=True)]
+            return job.vmapped(function, inputs)
 
         stacks = [
             None if axis is None else x.reshape(len(x) // chunk, chunk, *x.shape[1:])
@@ -59,7 +117,7 @@ def _loop_over_chunks(job: Job, count: int, chunk: int, leaves: list[Any]) -> An
         results = lax.map(one_chunk, stacks)
         return jax.tree.map(lambda x: x.reshape(len(x) * chunk, *x.shape[2:]), results)
 
-    missing = -count % (chunk * len(job.devices))
+    missing = -count % (chunk * job.mesh.size)
     if missing:
         leaves = job.replace_mapped(
             lambda x: jnp.concatenate([x, x[-1:].repeat(missing, 0)]), leaves
@@ -67,81 +125,46 @@ def _loop_over_chunks(job: Job, count: int, chunk: int, leaves: list[Any]) -> An
     return jax.tree.map(lambda x: x[:count], job.on_each_device(chunk_by_chunk, leaves))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _one_call(job: Job, leaves: list[Any]) -> Any:
-    results = job.on_each_device(job.vmapped, leaves)
-    if len(job.devices) == 1:
-        return results
-    # The only communication: after the solves, every process receives every result.
-    return lax.with_sharding_constraint(results, NamedSharding(job.mesh, PartitionSpec()))
+class _Facts(NamedTuple):
+    """What the host needs to know of a chunk's call. JAX caches it with the trace."""
+
+    closes_over_tracers: bool
+    is_thread_safe: bool
+    # What the results lose on their way through NumPy.
+    tree: Any
+    key_kinds: tuple[Any, ...]
+    weak_types: tuple[bool, ...]
 
 
-class _ClosesOverTracers(Exception):
-    pass
+def _chunk(function: Callable[..., Any], job: Job, leaves: list[Any]) -> tuple[Static, list[Any]]:
+    call = jax.jit(lambda x: job.on_each_device(functools.partial(job.vmapped, function), x))
+    jaxpr = jax.make_jaxpr(call)(leaves)
+    results, tree = leaves_and_tree(call(leaves))
+    types = tuple(map(key_kind, results)), tuple(jax.typeof(x).weak_type for x in results)
+    facts = _Facts(has_tracers(jaxpr.consts), not may_block_thread_pool(jaxpr), tree, *types)
+    results = list(map(without_key, results))
+    if job.mesh.size > 1:
+        # The only communication: after the solves, every process receives every result.
+        results = lax.with_sharding_constraint(results, NamedSharding(job.mesh, PartitionSpec()))
+    return Static(facts), results
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled(job: Job, shapes: tuple[Any, ...], settings: Any) -> tuple[Any, bool]:
-    """The call for one chunk, and whether it may run on every core at once."""
-    del settings  # only part of the key
-    jaxpr = jax.make_jaxpr(functools.partial(_one_call, job))(list(shapes))
-    if any(isinstance(value, jax.core.Tracer) for value in jaxpr.consts):
-        raise _ClosesOverTracers
-    return _one_call.lower(job, list(shapes)).compile(), not may_block_thread_pool(jaxpr)
+def _restored(array: Any, kind: Any, is_weak: bool) -> Any:
+    if is_weak:  # `full_like` is the one public function that makes an array weak
+        like = jnp.asarray(array.dtype.type(0).item())
+        return jax.vmap(functools.partial(lax.full_like, like))(array.ravel()).reshape(array.shape)
+    return as_key(array, kind)
 
 
-def in_many_calls(job: Job, count: int, leaves: list[Any], progress: bool) -> Any:
-    """For concrete arguments. Between calls the host shows progress and hears Ctrl-C."""
-    # XLA runs one call on one core, and lets go of the interpreter's lock meanwhile.
-    alone = len(job.devices) == 1
-    workers = num_cores() if alone and job.devices[0].platform == "cpu" else 1
-    chunk = _chunk_size(job, leaves, count, workers)
-    stride = chunk * len(job.devices)
-    shardings = [_on(job.devices[0]) if alone else NamedSharding(job.mesh, s) for s in job.specs]
-    with jax.ensure_compile_time_eval():
-        arrays = [
-            jax.device_put(leaf, sharding) if axis is None else np.moveaxis(_on_host(leaf), axis, 0)
-            for leaf, axis, sharding in zip(leaves, job.axes, shardings, strict=True)
-        ]
-    shapes = tuple(
-        jax.ShapeDtypeStruct(
-            x.shape if axis is None else (stride, *x.shape[1:]),
-            x.dtype,
-            sharding=sharding,
-            weak_type=getattr(x, "weak_type", False),
-        )
-        for x, axis, sharding in zip(arrays, job.axes, shardings, strict=True)
-    )
-    try:
-        compiled, is_thread_safe = _compiled(job, shapes, tracing_settings())
-    except _ClosesOverTracers:
-        return in_one_call(job, count, leaves)
-    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+@contextlib.contextmanager
+def _progress_bar(count: int, is_shown: bool) -> Iterator[Callable[[int], Any]]:
+    if not is_shown:  # even a disabled bar starts a thread
+        yield lambda _: None
+        return
+    from tqdm import tqdm
 
-    def solve_chunk(first: int) -> Any:
-        rows: Any = slice(first, first + stride)
-        if first + stride > count:
-            rows = np.minimum(np.arange(first, first + stride), count - 1)
-        inputs = job.replace_mapped(lambda x: x[rows], arrays)
-        with jax.enable_x64(x64):  # a setting made in a `with` block does not reach this thread
-            if not alone:
-                inputs = [
-                    x if axis is None else jax.make_array_from_callback(x.shape, s, x.__getitem__)
-                    for x, axis, s in zip(inputs, job.axes, shardings, strict=True)
-                ]
-            return jax.tree.map(lambda x: np.asarray(x)[: count - first], compiled(inputs))
-
-    parts, firsts = [], range(0, count, stride)
-    with (
-        thread_pool(workers if is_thread_safe else 1) as pool,
-        tqdm(total=count, unit="problem", disable=not progress) as bar,
-    ):
-        for first, part in zip(firsts, pool.map(solve_chunk, firsts), strict=True):
-            parts.append(part)
-            bar.update(min(stride, count - first))
-    home = next((d for d in job.devices if d.process_index == jax.process_index()), None)
-    home = None if home == jax.local_devices()[0] else home
-    return jax.device_put(jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts), home)
+    with tqdm(total=count, unit="problem") as bar:
+        yield bar.update
 
 
 def _on(device: Any) -> Any:
@@ -152,6 +175,6 @@ def _on(device: Any) -> Any:
     )
 
 
-def _on_host(leaf: Any) -> np.ndarray:
-    array = np.asarray(leaf)
+def _on_host(leaf: Any, axis: int) -> np.ndarray:
+    array = np.moveaxis(np.asarray(leaf), axis, 0)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

@@ -6,7 +6,7 @@ a call with the attribute `xla_cpu_small_call`. Setting that attribute asks for 
 
 That path has no scatter, sort, LAPACK or library fusion, and fails to compile if it meets one.
 So it is taken only for programs made of the operations listed here, at sizes that XLA keeps
-from its libraries, and on the releases of jaxlib that were tried.
+from its libraries.
 """
 
 import math
@@ -15,7 +15,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -23,7 +22,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxsimplex._arrays import leaves_and_tree, zeros_like
 from jaxsimplex._problem.program import all_equations
 
-_NEWEST_TRIED = (0, 12)
 _CALLS = {"cond", "custom_jvp_call", "custom_vjp_call", "jit", "scan", "while"}
 _OPERATIONS = set(
     """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim cbrt ceil clamp
@@ -42,8 +40,6 @@ _DTYPES = set(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
 def fits_one_kernel(jitted: Any, *args: Any) -> bool:
     """Whether a jitted function can be compiled so, for arguments of these shapes."""
-    if tuple(map(int, jaxlib.version.__version__.split(".")[:2])) > _NEWEST_TRIED:
-        return False
     return all(map(_is_supported, all_equations(jitted.trace(*args).jaxpr)))
 
 
@@ -66,10 +62,19 @@ def as_kernel(jitted: Any) -> Callable[..., Any]:
             return lax.cond(total > total + 1, lambda: zeros_like(shapes), lambda: jitted(*inner))
 
         # Without the barrier, XLA would copy constants in and leave their parameters unused.
-        results = kernel(lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        results = kernel(lax.optimization_barrier([_unsharded(x) for x in leaves if x.size]))
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.map(_unsharded, results)
 
     return call
+
+
+def _unsharded(array: Any) -> Any:
+    """The same array. A kernel cannot communicate, and no sharding spreads across a gather."""
+    if jax.device_count() == 1 or array.size < 2 or jax.sharding.get_abstract_mesh().manual_axes:
+        return array
+    places = lax.iota(np.int32, array.size).reshape(array.shape)
+    return jnp.ravel(array).at[places].get(mode="promise_in_bounds")
 
 
 def _is_supported(equation: Any) -> bool:

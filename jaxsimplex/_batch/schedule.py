@@ -72,13 +72,15 @@ def _solve_grid(
         return tree.unflatten(picked)
 
     def on_cpu() -> Result:
+        wrap = as_kernel if one.structure.one_kernel else lambda stage: stage
         if not sizes:
             # Stages compile in parallel, which matters more here than the time between them.
-            return solve_in_stages(hoisted(tree.unflatten(leaves)), as_kernel)
+            return solve_in_stages(hoisted(tree.unflatten(leaves)), wrap)
         width = _lane_count(one, shapes, carries, count)
-        if width < _LEAST_LANES or fits_one_kernel(solve, jax.eval_shape(hoisted, one)):
+        fits = one.structure.one_kernel and fits_one_kernel(solve, jax.eval_shape(hoisted, one))
+        if width < _LEAST_LANES or fits:
             flat = lax.map(
-                lambda i: as_kernel(solve)(hoisted(fetch(i))), jnp.arange(count, dtype=jnp.int32)
+                lambda i: wrap(solve)(hoisted(fetch(i))), jnp.arange(count, dtype=jnp.int32)
             )
         else:
             axes = tree.unflatten([0 if any(carried) else None for carried in carries])

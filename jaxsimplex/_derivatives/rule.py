@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsimplex._arrays import dot, leaves_and_tree
 from jaxsimplex._batch.schedule import run
-from jaxsimplex._derivatives.certificate import Certificate, basis, solve_certified
+from jaxsimplex._derivatives.certificate import Certificate, solve_certified
 from jaxsimplex._derivatives.newton import assemble
 from jaxsimplex._derivatives.pieces import tangent_planes
 from jaxsimplex._oracle import functions
@@ -107,8 +107,8 @@ def _respond(
     """How the solution and its value must change to keep the conditions."""
     setting, model, weights = certificate.setting, certificate.model, certificate.weights
     forced = pin
-    if problem.num_equalities:
-        picks, inverse = basis(setting)
+    if certificate.basis is not None:
+        picks, inverse = certificate.basis
         missed = dot(picks, residual + dot(setting.equalities.matrix, pin))
         forced -= dot(inverse.solve(missed), setting.subspace.solved)
     stretch = heights + dot(model.gradients, forced)

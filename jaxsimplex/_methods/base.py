@@ -4,6 +4,7 @@ import abc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # A proof of emptiness must exceed rounding by this factor, since the data were rounded too.
@@ -56,7 +57,7 @@ class Method(abc.ABC):
     every normal is zero in the others.
     """
 
-    # How many violated constraints to offer to `merge`, and how many cuts to remember.
+    # How many violated constraints to offer to `Simplex.merge`, and how many cuts to remember.
     combine: int = 1
     memory: int = 0
 
@@ -89,10 +90,6 @@ class Method(abc.ABC):
         """The way from the center to where the solution seems to be, for the oracle to try."""
         return jnp.zeros_like(region.center)
 
-    def merge(self, region: Any, cut: Cut, others: Cut) -> Cut:
-        """One cut from a constraint's cut and a stack of others, some of which may be zero."""
-        return cut
-
     def vertices(self, region: Any) -> Array | None:
         """The region's corners, if it has any."""
         return None
@@ -103,6 +100,7 @@ def check_count(value: Any, name: str, least: int) -> None:
         raise ValueError(f"{name} must be a Python integer of at least {least}, not {value!r}.")
 
 
-def check_flag(value: Any, name: str) -> None:
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
+def read_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, and not traced, not {value!r}.")
+    return bool(value)

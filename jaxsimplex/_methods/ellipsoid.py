@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, epsilon, generic_direction, ratio
-from jaxsimplex._methods.base import CLEAR_OF_ROUNDING, Cut, Method, Verdict, check_flag
+from jaxsimplex._methods.base import CLEAR_OF_ROUNDING, Cut, Method, Verdict, read_flag
 
 
 class Region(NamedTuple):
@@ -32,7 +32,7 @@ class Ellipsoid(Method):
     deep: bool = True
 
     def __post_init__(self) -> None:
-        check_flag(self.deep, "deep")
+        read_flag(self.deep, "deep")
 
     def default_steps(self, size: int) -> int:
         return 10_000 + 3000 * size**2

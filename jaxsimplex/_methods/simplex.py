@@ -21,7 +21,7 @@ from jaxsimplex._arrays import (
     select,
     smaller,
 )
-from jaxsimplex._methods.base import Cut, Method, Pricing, Verdict, check_count, check_flag
+from jaxsimplex._methods.base import Cut, Method, Pricing, Verdict, check_count, read_flag
 
 # The simplex is spent once its facets are uncertain by this many of its heights, in total.
 _MOST_ERROR = 3.0
@@ -63,7 +63,7 @@ class Simplex(Method):
     memory: int = 0
 
     def __post_init__(self) -> None:
-        check_flag(self.deep, "deep")
+        read_flag(self.deep, "deep")
         check_count(self.combine, "combine", 1)
         check_count(self.memory, "memory", 0)
 

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._oracle import subgradients
-from jaxsimplex._problem.program import Instruction, Program, flatten, is_host_value, shapes_of
+from jaxsimplex._leaves import is_host_value
+from jaxsimplex._oracle import calls, subgradients
+from jaxsimplex._problem.flatten import flatten_whole
+from jaxsimplex._problem.program import Instruction, Program, shapes_of
 
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "convert_element_type"}
 _NEVER_NEGATIVE = {"abs", "square", "exp", "sqrt", "cosh"}
@@ -112,16 +114,17 @@ def _opened(program: Program) -> Program:
         return [slots[slot] for slot in inner.outputs]
 
     def apply(each: Instruction, slots: dict[int, Any]) -> Sequence[Any]:
-        operands = [slots[slot] for slot in each.inputs]
+        inputs = [slots[slot] for slot in each.inputs]
         if not _can_open(each):
-            return each.bind(*operands)
+            return calls.call(each, inputs, run) if each.bodies else each.bind(*inputs)
+        operands, bodies = calls.open_bodies(each, inputs, run)
         if each.name == "custom_jvp_call":
-            return run(flatten(each.params["call_jaxpr"])[0], operands)
-        results = [run(flatten(branch)[0], operands[1:]) for branch in each.params["branches"]]
+            return bodies[0](*operands)
+        results = [branch(*operands[1:]) for branch in bodies]
         return [lax.select_n(operands[0], *cases) for cases in zip(*results, strict=True)]
 
     shapes = shapes_of(program.avals[slot] for slot in program.inputs)
-    return flatten(jax.make_jaxpr(lambda *inputs: run(program, inputs))(*shapes))[0]
+    return flatten_whole(jax.make_jaxpr(lambda *inputs: run(program, inputs))(*shapes), orders=2)
 
 
 def _can_open(each: Instruction) -> bool:

@@ -55,11 +55,16 @@ class Probe(NamedTuple):
 
     @property
     def noise(self) -> Array:
-        share = jnp.where(self.is_objective, _OBJECTIVE_NOISE, _CONSTRAINT_NOISE)
-        return epsilon(self.x) * (share.astype(self.x.dtype) * self.terms + jnp.abs(self.value) / 2)
+        return rounding(self.value, self.terms, self.is_objective)
 
     def height_at(self, point: Array) -> Array:
         return self.height + dot(self.normal, point - self.x)
+
+
+def rounding(value: Array, terms: Array, is_objective: Array | bool) -> Array:
+    """How far rounding may have moved a value that was summed from terms of this size."""
+    share = jnp.where(is_objective, _OBJECTIVE_NOISE, _CONSTRAINT_NOISE).astype(value.dtype)
+    return epsilon(value) * (share * terms + jnp.abs(value) / 2)
 
 
 def blank_probe(like: Array) -> Probe:

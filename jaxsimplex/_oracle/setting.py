@@ -56,6 +56,12 @@ class Setting(NamedTuple):
             return point
         return jnp.clip(self.subspace.lift(point), self.lower, self.upper)
 
+    def contradictions(self, point: Array) -> Array:
+        """The residuals that solving the equalities leaves, where rounding cannot explain them."""
+        residual = self.equalities.residual(self.subspace.lift(point))
+        allowance = self.equalities.allowance(jnp.maximum(self.subspace.sizes(point), 1))
+        return jnp.where(jnp.abs(residual) > allowance, residual, 0)
+
 
 def prepare(problem: Problem) -> tuple[Setting, Point, Array]:
     """The setting, the evaluated start, and the status if it is already known."""
@@ -75,11 +81,9 @@ def prepare(problem: Problem) -> tuple[Setting, Point, Array]:
         equalities.rhs_sizes + dot(jnp.abs(equalities.matrix), jnp.abs(pinned)),
         lower < upper,
     )
-    lifted = subspace.lift(start)
-    allowance = equalities.allowance(jnp.maximum(subspace.sizes(start), 1))
-    contradictory = jnp.any(jnp.abs(equalities.residual(lifted)) > allowance)
     unreadable |= ~jnp.all(jnp.isfinite(equalities.residual(start)))
     setting = Setting(lower, upper, equalities, subspace, jnp.zeros(0, start.dtype))
+    contradictory = jnp.any(setting.contradictions(start) != 0)
     status = jnp.where(crossed | contradictory, code(Status.INFEASIBLE), RUNNING)
     status = jnp.where(curved & ~crossed, code(Status.NOT_CONVEX), status)
     status = jnp.where(unreadable, code(Status.NON_FINITE), status)

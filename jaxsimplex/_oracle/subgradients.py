@@ -15,11 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import argmax
-from jaxsimplex._oracle import spectra
-from jaxsimplex._problem.program import Instruction, Program, flatten, shapes_of
-
-_BODIES = {"scan": ("jaxpr",), "while": ("body_jaxpr",), "cond": ("branches",)}
-_RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "stop_gradient"}
+from jaxsimplex._oracle import calls, spectra
+from jaxsimplex._problem.program import Instruction, Program
 
 
 def evaluate(program: Program, inputs: Sequence[Any]) -> list[Array]:
@@ -31,23 +28,29 @@ def evaluate(program: Program, inputs: Sequence[Any]) -> list[Array]:
 def all_slots(program: Program, inputs: Sequence[Any]) -> dict[int, Any]:
     """Like `evaluate`, with every intermediate value."""
 
-    def apply(instruction: Instruction, slots: dict[int, Any]) -> Sequence[Any]:
-        name, operands = instruction.name, [slots[slot] for slot in instruction.inputs]
-        if name in _BODIES:
-            bodies = {key: _safe_body(instruction.params[key]) for key in _BODIES[name]}
-            return instruction.bind(*operands, **bodies)
-        if name == "custom_jvp_call":
-            return _custom_jvp(instruction, operands)
-        if name == "eq":
-            return [_equal(instruction, program.makers, slots)]
-        if operands and jnp.issubdtype(jax.typeof(operands[0]).dtype, jnp.floating):
-            if name in _RULES:
-                return [_RULES[name](instruction, *operands)]
-            if results := spectra.spectrum(instruction, operands[0], program):
-                return results
+    def settled(slot: int, value: Any) -> Any:
+        """`a == max(a)`, as in hand-written rules, needs the same bits of `a` on both sides."""
+        at_risk = slot in program.compared_with_extremes and _is_float(value)
+        return _stored(jnp.asarray(value)) if at_risk else value
+
+    def results(instruction: Instruction, operands: list[Any]) -> Sequence[Any]:
+        if instruction.bodies:
+            return calls.call(instruction, operands, evaluate)
+        if operands and _is_float(operands[0]):
+            if instruction.name in _RULES:
+                return [_RULES[instruction.name](instruction, *operands)]
+            if spectrum := spectra.spectrum(instruction, operands[0], program):
+                return spectrum
         return instruction.bind(*operands)
 
-    return program.run(inputs, apply)
+    def apply(each: Instruction, slots: dict[int, Any]) -> Sequence[Any]:
+        return list(map(settled, each.outputs, results(each, [slots[s] for s in each.inputs])))
+
+    return program.run(list(map(settled, program.inputs, inputs)), apply)
+
+
+def _is_float(value: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
 
 
 def _with_tangent(
@@ -152,7 +155,7 @@ def _root(instruction: Instruction, operand: Array) -> Array:
 
 
 def _power(instruction: Instruction, base: Array, exponent: Array) -> Array:
-    if not jnp.issubdtype(jax.typeof(exponent).dtype, jnp.floating):
+    if not _is_float(exponent):
         return instruction.bind(base, exponent)[0]
 
     def tangent(result: Array, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Array:
@@ -166,66 +169,6 @@ def _power(instruction: Instruction, base: Array, exponent: Array) -> Array:
 def _zero_if_nan(slope: Array) -> Array:
     """Outside its domain a function's value says so; its slope need not spoil unused branches."""
     return jnp.where(jnp.isnan(slope), 0, slope)
-
-
-def _equal(
-    instruction: Instruction, makers: dict[int, Instruction], slots: dict[int, Any]
-) -> Array:
-    """`a == max(a)`, true for at least one entry. Hand-written derivative rules contain it."""
-    equal = instruction.bind(*(slots[slot] for slot in instruction.inputs))[0]
-    for candidate, extreme in (instruction.inputs, instruction.inputs[::-1]):
-        maker = makers.get(extreme)
-        if maker and maker.name in ("max", "min") and candidate in maker.inputs:
-            other = slots[maker.inputs[maker.inputs[0] == candidate]]
-            return (lax.ge if maker.name == "max" else lax.le)(slots[candidate], other)
-        while maker and maker.name in _RESHAPES:
-            maker = makers.get(maker.inputs[0])
-        if maker and maker.name in ("reduce_max", "reduce_min") and maker.inputs[0] == candidate:
-            operand = slots[candidate]
-            kept = [1 if a in maker.params["axes"] else n for a, n in enumerate(np.shape(operand))]
-            aligned = np.shape(slots[extreme]) in ((), tuple(kept))
-            if aligned and np.size(operand):
-                return equal | _winner(maker, lax.stop_gradient(operand))
-    return equal
-
-
-def _safe_body(body: Any) -> Any:
-    if isinstance(body, tuple):
-        return tuple(map(_safe_body, body))
-    return jax.make_jaxpr(lambda *inputs: evaluate(flatten(body)[0], inputs))(
-        *shapes_of(body.in_avals)
-    )
-
-
-def _custom_jvp(instruction: Instruction, operands: Sequence[Any]) -> list[Array]:
-    """Keep the user's rule, and make safe whatever it computes."""
-    count = instruction.params.get("num_consts", 0)
-
-    @jax.custom_jvp
-    def function(*primals: Array) -> list[Array]:
-        return evaluate(flatten(instruction.params["call_jaxpr"])[0], primals)
-
-    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
-        moving = [
-            place
-            for place, tangent in enumerate(tangents)
-            if place >= count and not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-        ]
-
-        def users_rule(primals: Sequence[Array], tangents: Sequence[Array]) -> Any:
-            def of_moving(*moved: Array) -> list[Array]:
-                replaced = dict(zip(moving, moved, strict=True))
-                return instruction.bind(*(replaced.get(i, p) for i, p in enumerate(primals)))
-
-            return jax.jvp(of_moving, [primals[place] for place in moving], list(tangents))
-
-        inputs = (primals, [tangents[place] for place in moving])
-        program = flatten(jax.make_jaxpr(users_rule)(*inputs))[0]
-        results = evaluate(program, jax.tree.leaves(inputs))
-        return results[: len(results) // 2], results[len(results) // 2 :]
-
-    function.defjvp(rule, symbolic_zeros=True)
-    return function(*operands)
 
 
 _RULES: dict[str, Callable[..., Array]] = {

@@ -10,9 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsimplex._methods.base import Method
+from jaxsimplex._leaves import has_tracers, hide
+from jaxsimplex._methods.base import Method, read_flag
 from jaxsimplex._methods.simplex import Simplex
-from jaxsimplex._problem.tracing import Function, is_data, trace
+from jaxsimplex._problem.switch import is_one_kernel_on
+from jaxsimplex._problem.tracing import Function, trace
 from jaxsimplex._problem.variables import Layout, as_real_array, read_like_variable, read_variable
 
 DEFAULT_METHOD = Simplex()
@@ -34,6 +36,8 @@ class Structure:
     refine: bool
     history: int
     feas_tol_given: bool
+    # Whether a solve that fits one CPU kernel is compiled as one.
+    one_kernel: bool
     # Whether to keep the cuts of the certificate, for multipliers and derivatives.
     certify: bool = False
 
@@ -96,43 +100,44 @@ def read_problem(
     history: Any = 0,
 ) -> Problem:
     """Check and trace the arguments of `minimize`."""
+    x0, bounds, radius = map(_hide_functions, (x0, bounds, radius))
     layout, start = read_variable(x0)
     dtype = start.dtype
     method = read_method(method)
     lower, upper = _read_bounds(bounds, layout, dtype)
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-    functions = {"objective": objective, "constraints": constraints, "equalities": equalities}
-    traced = {
-        name: trace(name, function, layout, dtype, args)
-        for name, function in functions.items()
-        if function is not None or name == "objective"
-    }
+    multipliers, refine = read_flag(multipliers, "multipliers"), read_flag(refine, "refine")
+    optional = {"constraints": constraints, "equalities": equalities}
+    given = {"objective": objective} | {k: f for k, f in optional.items() if f is not None}
+    needs_hessians = multipliers or refine or has_tracers((lower, upper))
+    functions, data, captured = trace(given, layout, dtype, args, needs_hessians)
     structure = Structure(
         layout,
-        traced["objective"][0],
-        traced["constraints"][0] if "constraints" in traced else None,
-        traced["equalities"][0] if "equalities" in traced else None,
+        functions["objective"],
+        functions.get("constraints"),
+        functions.get("equalities"),
         method=method,
-        multipliers=_read_flag(multipliers, "multipliers"),
-        refine=_read_flag(refine, "refine"),
+        multipliers=multipliers,
+        refine=refine,
         history=_read_history(history),
         feas_tol_given=feas_tol is not None,
-    )
-    parameters = Parameters(
-        [leaf for leaf in jax.tree.leaves(args) if is_data(leaf)],
-        {name: captured for name, (_, captured) in traced.items()},
-        lower,
-        upper,
+        one_kernel=is_one_kernel_on(),
     )
     return Problem(
         structure,
-        parameters,
+        Parameters(data, captured, lower, upper),
         start,
         None if radius is None else read_radius(radius, layout, dtype),
         _read_tolerance(tol, "tol", dtype, _DEFAULT_TOL),
         _read_tolerance(feas_tol, "feas_tol", dtype, _DEFAULT_FEAS_TOL),
         _read_max_steps(max_steps, method.default_steps(layout.size)),
     )
+
+
+def _hide_functions(tree: Any) -> Any:
+    """A model's leaves may include its activations, which are no variables."""
+    leaves = jax.tree.leaves(tree)
+    return hide(tree, callable) if len(leaves) > 1 and any(map(callable, leaves)) else tree
 
 
 def read_method(method: Any) -> Method:
@@ -193,12 +198,6 @@ def _read_max_steps(value: Any, default: int) -> Any:
     if not 1 <= float(array) < math.inf or float(array) % 1:
         raise ValueError(f"max_steps must be a positive whole number, such as 10_000, not {value}.")
     return np.int32(min(int(array), _MOST_STEPS))
-
-
-def _read_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, and not traced, not {value!r}.")
-    return bool(value)
 
 
 def _read_history(value: Any) -> int:

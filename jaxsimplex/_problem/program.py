@@ -6,22 +6,36 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax.extend import core
 
-# Calls that change nothing about what is computed, and the parameter that holds their body.
-_INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
 _LINEAR = {"add", "sub", "neg", "reduce_sum", "concatenate", "stack", "slice", "squeeze", "reshape"}
 _LINEAR |= {"broadcast_in_dim", "transpose", "unstack", "convert_element_type"}
+_TESTS, _EXTREMES = {"eq", "ne"}, {"max", "min", "reduce_max", "reduce_min"}
+
+
+def bind(primitive: core.Primitive, params: dict[str, Any], operands: Sequence[Any]) -> list[Any]:
+    """Apply a primitive with the parameters that a jaxpr has for it; the results as a list."""
+    given = primitive.get_bind_params(params)
+    functions, given = given if isinstance(given, tuple) else ((), given)
+    results = primitive.bind(*functions, *operands, **given)
+    return list(results) if primitive.multiple_results else [results]
+
+
+class Body(NamedTuple):
+    """Part of a loop, branch or custom rule. Its last inputs are the data that it closed over."""
+
+    program: "Program"
+    num_data: int
 
 
 class Instruction(NamedTuple):
-    """One primitive, reading and writing numbered slots."""
+    """One primitive, reading and writing numbered slots. Its bodies' data are its last inputs."""
 
     primitive: core.Primitive
     params: dict[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    bodies: tuple[Body, ...] = ()
 
     @property
     def name(self) -> str:
@@ -30,15 +44,15 @@ class Instruction(NamedTuple):
     @property
     def has_loop(self) -> bool:
         """Whether it is or holds a `while_loop`."""
-        inner = (e for body in nested_jaxprs(self.params) for e in all_equations(body))
-        return self.name == "while" or any(e.primitive.name == "while" for e in inner)
+        opaque = (e for body in nested_jaxprs(self.params) for e in all_equations(body))
+        return (
+            self.name == "while"
+            or any(each.has_loop for body in self.bodies for each in body.program.instructions)
+            or any(equation.primitive.name == "while" for equation in opaque)
+        )
 
     def bind(self, *operands: Any, **new_params: Any) -> list[Any]:
-        """Apply the primitive, and return its results as a list."""
-        params = self.primitive.get_bind_params(self.params | new_params)
-        functions, params = params if isinstance(params, tuple) else ((), params)
-        results = self.primitive.bind(*functions, *operands, **params)
-        return list(results) if self.primitive.multiple_results else [results]
+        return bind(self.primitive, self.params | new_params, operands)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +91,7 @@ class Program:
             return self.constants.get(slot)
         maker = self.makers[slot]
         operands = [self.known_value(operand) for operand in maker.inputs]
-        if any(operand is None or isinstance(operand, jax.core.Tracer) for operand in operands):
+        if maker.bodies or any(o is None or isinstance(o, jax.core.Tracer) for o in operands):
             return None
         with jax.ensure_compile_time_eval():
             return maker.bind(*operands)[maker.outputs.index(slot)]
@@ -93,6 +107,13 @@ class Program:
                 return False
         return True
 
+    @functools.cached_property
+    def compared_with_extremes(self) -> set[int]:
+        """The slots that are tested for equality, and whose maximum or minimum is taken too."""
+        equal = {slot for each in self.instructions if each.name in _TESTS for slot in each.inputs}
+        extremes = (each for each in self.instructions if each.name in _EXTREMES)
+        return equal.intersection(slot for each in extremes for slot in each.inputs)
+
     def depending_on(self, slot: int) -> set[int]:
         """The slots whose values may change with that of `slot`."""
         reached = {slot}
@@ -100,78 +121,6 @@ class Program:
             if reached.intersection(instruction.inputs):
                 reached.update(instruction.outputs)
         return reached
-
-
-class _Flattener:
-    def __init__(self) -> None:
-        self.avals: list[Any] = []
-        self.instructions: list[Instruction] = []
-        self.constants: dict[int, Any] = {}
-
-    def new_slot(self, variable: Any) -> int:
-        self.avals.append(variable.aval)
-        return len(self.avals) - 1
-
-    def constant(self, variable: Any, value: Any) -> int:
-        slot = self.new_slot(variable)
-        self.constants[slot] = value
-        return slot
-
-    def inline(self, closed: Any, inputs: Sequence[int]) -> tuple[int, ...]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        slots = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            slots[variable] = self.constant(variable, value)
-
-        def read(atoms: Sequence[Any]) -> tuple[int, ...]:
-            return tuple(
-                self.constant(atom, atom.val) if isinstance(atom, core.Literal) else slots[atom]
-                for atom in atoms
-            )
-
-        for equation in jaxpr.eqns:
-            operands = read(equation.invars)
-            if body := _INLINED.get(equation.primitive.name):
-                results = self.inline(equation.params[body], operands)
-            else:
-                results = tuple(map(self.new_slot, equation.outvars))
-                self.instructions.append(
-                    Instruction(equation.primitive, equation.params, operands, results)
-                )
-            slots.update(zip(equation.outvars, results, strict=True))
-        return read(jaxpr.outvars)
-
-
-def flatten(jaxpr: Any, *, extract: bool = False) -> tuple[Program, list[Any]]:
-    """Inline a jaxpr's calls.
-
-    With `extract`, its data become further inputs and are returned too, so that functions
-    which differ only in their numbers give equal programs and share one compilation.
-    """
-    flat = _Flattener()
-    inputs = tuple(map(flat.new_slot, getattr(jaxpr, "jaxpr", jaxpr).invars))
-    outputs = flat.inline(jaxpr, inputs)
-    data = {}
-    if extract:
-        exponents = {each.inputs[1] for each in flat.instructions if each.name == "pow"}
-        for slot, value in list(flat.constants.items()):
-            if not _is_structural(value, slot in exponents):
-                data[slot] = flat.constants.pop(slot)
-    key = (
-        tuple(flat.avals),
-        tuple((each.primitive, _key(each.params), each.inputs) for each in flat.instructions),
-        tuple((slot, _constant_key(value)) for slot, value in flat.constants.items()),
-        outputs,
-    )
-    program = Program(
-        tuple(flat.instructions),
-        inputs + tuple(data),
-        outputs,
-        flat.constants,
-        tuple(flat.avals),
-        key,
-    )
-    return program, list(data.values())
 
 
 def nested_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
@@ -193,32 +142,3 @@ def all_equations(jaxpr: Any) -> Iterator[Any]:
 def shapes_of(avals: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
     """Stand-ins to trace with."""
     return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
-
-
-def is_host_value(value: Any) -> bool:
-    """Whether reading `value` involves neither a tracer nor a device."""
-    plain = isinstance(value, int | float | complex | np.ndarray | np.generic)
-    return plain or type(value).__name__ == "TypedNdArray"
-
-
-def _is_structural(value: Any, is_exponent: bool) -> bool:
-    """Whether a constant is worth more to the compiler and the domain analysis than as data."""
-    if not is_host_value(value) or np.ndim(value) > 0:
-        return False
-    number = np.asarray(value)
-    return bool(is_exponent or number.dtype.kind != "f" or number == 0 or not np.isfinite(number))
-
-
-def _constant_key(value: Any) -> Hashable:
-    # The program keeps the value alive, so its id cannot be reused while the key is in use.
-    return np.asarray(value).tobytes() if is_host_value(value) else id(value)
-
-
-def _key(value: Any) -> Hashable:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return flatten(value)[0].key
-    if isinstance(value, dict):
-        return tuple((name, _key(item)) for name, item in value.items())
-    if isinstance(value, tuple | list):
-        return tuple(map(_key, value))
-    return value if isinstance(value, Hashable) else id(value)

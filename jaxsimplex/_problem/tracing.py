@@ -1,9 +1,12 @@
-"""Trace the user's functions into programs, and refuse those of the wrong form."""
+"""Trace the user's functions, and refuse those of the wrong form.
 
-import collections
+They are traced on every call. Nothing else can tell what Python code will read this time, and an
+old trace would mark the answer to an old problem as a success.
+"""
+
 import dataclasses
-import threading
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
@@ -12,8 +15,10 @@ import numpy as np
 from jax import Array
 
 from jaxsimplex._arrays import leaves_and_tree
-from jaxsimplex._problem.program import Program, flatten, is_host_value, shapes_of
-from jaxsimplex._problem.snapshot import snapshot
+from jaxsimplex._leaves import has_tracers, hide, is_data, owned, reveal
+from jaxsimplex._problem.flatten import flatten
+from jaxsimplex._problem.program import Program, shapes_of
+from jaxsimplex._problem.rules import CLOSED_OVER
 from jaxsimplex._problem.variables import Layout, concatenate
 
 _FORMS = {
@@ -21,9 +26,6 @@ _FORMS = {
     "constraints": "constraints=lambda x: A @ x - b, which means A @ x - b <= 0",
     "equalities": "equalities=lambda x: A @ x - b, which means A @ x - b == 0",
 }
-_MOST_CACHED = 64
-_cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-_cache_lock = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,61 +37,46 @@ class Function:
 
 
 def trace(
-    name: str, function: Any, layout: Layout, dtype: np.dtype, args: tuple[Any, ...]
-) -> tuple[Function, list[Any]]:
-    """The argument `name` as a program, and the numbers that it closed over."""
-    leaves, tree = leaves_and_tree(args)
-    static = [None if is_data(leaf) else leaf for leaf in leaves]
-    avals = tuple(jax.typeof(leaf) for leaf in leaves if is_data(leaf))
-    # One entry a call site, so that a loop over fresh closures does not pile up their arrays.
-    first = function[0] if isinstance(function, list | tuple) and function else function
-    site = (
-        name,
-        getattr(first, "__code__", type(first)),
-        layout,
-        dtype,
-        tree,
-        avals,
-        tracing_settings(),
-    )
-    seen = snapshot((function, static))
-    with _cache_lock:
-        if seen is not None and site in _cache and _cache[site][0][0] == seen[0]:
-            _cache.move_to_end(site)
-            return _cache[site][1]
+    functions: dict[str, Any], layout: Layout, dtype: np.dtype, args: Any, needs_hessians: bool
+) -> tuple[dict[str, Function], list[Any], dict[str, list[Any]]]:
+    """Each function as a program, the data in `args`, and the data that each closed over."""
+    data, tree = leaves_and_tree(hide(args))
+    shapes = [jax.ShapeDtypeStruct((layout.size,), dtype), *shapes_of(map(jax.typeof, data))]
 
-    def flat_function(x: Array, *data: Any) -> Any:
-        remaining = iter(data)
-        filled = [next(remaining) if leaf is None else leaf for leaf in static]
-        return _call(name, function, layout.unflatten(x), tree.unflatten(filled))
+    # Weak, or JAX's leak checker would find them.
+    inputs: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
-    traced = _trace(name, flat_function, jax.ShapeDtypeStruct((layout.size,), dtype), avals)
-    # Taken afresh, because tracing may itself change what the function sees.
-    seen = snapshot((function, static))
-    if seen is not None and not any(isinstance(item, jax.core.Tracer) for item in traced[1]):
-        with _cache_lock:
-            _cache[site] = (seen, traced)
-            if len(_cache) > _MOST_CACHED:
-                _cache.popitem(last=False)
-    return traced
+    def of_vector(name: str) -> Callable[..., Any]:
+        def function(x: Array, *leaves: Array) -> Any:
+            point = layout.unflatten(x)
+            inputs.update({id(leaf): leaf for leaf in jax.tree.leaves((point, leaves))})
+            return _call(name, functions[name], reveal(point), reveal(tree.unflatten(leaves)))
+
+        return function
+
+    programs, captured = {}, {}
+    with jax.default_matmul_precision("highest"):
+        traced = {name: _trace(name, of_vector(name), shapes) for name in functions}
+        # A solve with traced data may be differentiated later, which also takes Hessians.
+        needs_hessians |= has_tracers((data, [jaxpr.consts for jaxpr, _ in traced.values()]))
+        for name, (jaxpr, rows) in traced.items():
+            program, values = flatten(jaxpr, orders=2 if needs_hessians else 1)
+            avals = (program.avals[slot] for slot in program.inputs[len(shapes) :])
+            programs[name] = Function(program, rows)
+            captured[name] = [_kept(*pair, inputs) for pair in zip(values, avals, strict=True)]
+    return programs, list(map(owned, data)), captured
 
 
-def is_data(leaf: Any) -> bool:
-    """Whether a leaf of `args` is traced; strings and functions pass through as they are."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSUMm"
-    return isinstance(leaf, jax.Array) or type(leaf) is bool or is_host_value(leaf)
-
-
-def tracing_settings() -> Hashable:
-    """The JAX settings that change what a function traces to."""
-    names = (
-        "jax_enable_x64",
-        "jax_numpy_dtype_promotion",
-        "jax_numpy_rank_promotion",
-        "jax_default_matmul_precision",
-    )
-    return tuple(getattr(jax.config, name) for name in names)
+def _kept(value: Any, aval: Any, inputs: Container[int]) -> Any:
+    """A closed-over value as the solve's own. A custom rule may hold one of a finished trace."""
+    if not isinstance(value, jax.core.Tracer):
+        return value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
+    if id(value) in inputs:
+        raise TypeError(CLOSED_OVER)
+    try:
+        return jnp.copy(value)
+    except jax.errors.UnexpectedTracerError as error:
+        raise TypeError(CLOSED_OVER) from error
 
 
 def _call(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Any:
@@ -104,20 +91,18 @@ def _call(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Any:
     return [each(x, *args) for each in function] if several else function(x, *args)
 
 
-def _trace(
-    name: str, function: Callable[..., Any], x: jax.ShapeDtypeStruct, avals: tuple[Any, ...]
-) -> tuple[Function, list[Any]]:
-    layouts = []
+def _trace(name: str, function: Callable[..., Any], shapes: list[Any]) -> tuple[Any, Layout]:
+    x, layouts = shapes[0], []
 
     def as_vector(*inputs: Any) -> Array:
         leaves, tree = leaves_and_tree(function(*inputs), is_leaf=lambda node: node is None)
         _check_output(name, leaves, tree)
         layouts.append(Layout(tree, tuple(map(np.shape, leaves)), (x.dtype,) * len(leaves)))
-        return jnp.asarray(concatenate(leaves, x.dtype))
+        vector = concatenate(leaves, x.dtype)
+        return vector if isinstance(vector, jax.Array) else jnp.asarray(vector)
 
     try:
-        with jax.default_matmul_precision("highest"):
-            jaxpr = jax.make_jaxpr(as_vector)(x, *shapes_of(avals))
+        return jax.make_jaxpr(as_vector)(*shapes), layouts[0]
     except (
         jax.errors.TracerArrayConversionError,
         jax.errors.ConcretizationTypeError,
@@ -132,10 +117,6 @@ def _trace(
     except Exception as error:
         error.add_note(f"This happened while jaxsimplex called {name} as function(x, *args).")
         raise
-    program, captured = flatten(jaxpr, extract=True)
-    # Copied, so that a later change to the user's array cannot reach a cached trace.
-    captured = [np.array(item) if is_host_value(item) else item for item in captured]
-    return Function(program, layouts[0]), captured
 
 
 def _check_output(name: str, leaves: list[Any], tree: Any) -> None:

@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsimplex._arrays import leaves_and_tree
+from jaxsimplex._leaves import has_tracers, owned
 
 MAX_VARIABLES = 1000
 
@@ -32,7 +33,10 @@ class Layout:
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             stop = start + math.prod(shape)
-            leaves.append(vector[start:stop].reshape(shape).astype(dtype))
+            # Every eager solve traces this, so nothing is done that changes nothing.
+            part = vector if stop - start == len(vector) else vector[start:stop]
+            part = part if part.shape == shape else part.reshape(shape)
+            leaves.append(part if part.dtype == dtype else part.astype(dtype))
             start = stop
         return self.tree.unflatten(leaves)
 
@@ -42,9 +46,9 @@ def concatenate(leaves: Sequence[Any], dtype: np.dtype) -> Any:
     if not any(isinstance(leaf, jax.Array) for leaf in leaves):
         with np.errstate(over="ignore"):  # a bound of 1e300 is infinite in float32
             return np.concatenate([np.zeros(0), *map(np.ravel, leaves)]).astype(dtype)
-    if len(leaves) == 1 and leaves[0].ndim == 1 and leaves[0].dtype == dtype:
-        return leaves[0]
-    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in leaves])
+    if len(leaves) == 1 and leaves[0].dtype == dtype and not leaves[0].weak_type:
+        return lax.reshape(leaves[0], (leaves[0].size,))
+    return jnp.concatenate([jnp.ravel(jnp.asarray(owned(leaf), dtype)) for leaf in leaves])
 
 
 def read_variable(x0: Any, name: str = "x0") -> tuple[Layout, Any]:
@@ -91,9 +95,8 @@ def read_like_variable(
 def as_real_array(value: Any, name: str) -> Any:
     """A NumPy or JAX array of real numbers."""
     if not isinstance(value, jax.Array):
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
         try:
-            value = jnp.asarray(value) if traced else np.asarray(value)
+            value = jnp.asarray(value) if has_tracers(value) else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} cannot be read as an array: {error}") from error
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, np.bool_)):

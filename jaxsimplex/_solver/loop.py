@@ -32,7 +32,9 @@ class Result(NamedTuple):
     # The size of objective that `tol` was relative to.
     scale: Array
     history: History | None
+    # These two are kept only to read a certificate from.
     ledger: Ledger | None
+    setting: Setting | None
 
 
 @jax.jit
@@ -96,7 +98,8 @@ def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
         history = jax.tree.map(lambda column: column[rows], history)
     worst = violation(problem, x)
     counts, scale = (tally.num_steps, tally.num_evals), value_scale(value, tally.variation)
-    return Result(x, value, bound, worst, status, *counts, scale, history, plan.ledger)
+    kept = (plan.ledger, setting if problem.structure.certify else None)
+    return Result(x, value, bound, worst, status, *counts, scale, history, *kept)
 
 
 def violation(problem: Problem, x: Array) -> Array:

@@ -17,6 +17,7 @@ from jaxsimplex._arrays import (
     with_entry,
 )
 from jaxsimplex._methods.base import Cut
+from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._oracle.probe import (
     OBJECTIVE,
     Box,
@@ -177,7 +178,7 @@ def _merged(
 ) -> Cut:
     """The cut, with other violated constraints folded in if the method asks for them."""
     method, row = problem.structure.method, answer.probe.row
-    if min(method.combine, problem.num_constraints) < 2:
+    if not isinstance(method, Simplex) or min(method.combine, problem.num_constraints) < 2:
         return cut
 
     def as_cut(probe: Probe) -> Cut:

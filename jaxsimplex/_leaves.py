@@ -1,0 +1,70 @@
+"""The leaves of users' pytrees: which are data, who owns them, and how the rest pass through."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_host_value(value: Any) -> bool:
+    """Whether reading `value` involves neither a tracer nor a device."""
+    plain = isinstance(value, int | float | complex | np.ndarray | np.generic)
+    return plain or type(value).__name__ == "TypedNdArray"
+
+
+def is_data(leaf: Any) -> bool:
+    """Whether a leaf can be traced, unlike a string or a function."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, jax.Array) or is_host_value(leaf)
+
+
+def owned(leaf: Any) -> Any:
+    """A leaf that its giver cannot change. JAX shares NumPy's memory, and reads it later."""
+    return np.array(leaf) if is_host_value(leaf) and hasattr(leaf, "ndim") else leaf
+
+
+def replicated(leaf: Any) -> Any:
+    """The leaf with no explicit sharding, under which most of the solver's indexing is an error."""
+    sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.Array) else None
+    if sharding is None or not any(sharding.spec):
+        return leaf
+    is_traced = isinstance(leaf, jax.core.Tracer)
+    whole = (sharding if is_traced else leaf.sharding).update(spec=jax.sharding.PartitionSpec())
+    return (jax.sharding.reshard if is_traced else jax.device_put)(leaf, whole)
+
+
+def has_tracers(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether this runs inside `jit` or a loop's body, where even constants are traced."""
+    return isinstance(_constant(), jax.core.Tracer)
+
+
+_constant = jax.jit(lambda: False)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """A value that belongs to its pytree's structure, and so can cross `jit` and `vmap`."""
+
+    value: Any
+
+
+def hide(tree: Any, is_static: Callable[[Any], bool] = lambda leaf: not is_data(leaf)) -> Any:
+    """The tree with some leaves, by default those that are not data, made `Static`."""
+    return jax.tree.map(lambda leaf: Static(leaf) if is_static(leaf) else leaf, tree)
+
+
+def reveal(tree: Any) -> Any:
+    """Undoes `hide`."""
+    return jax.tree.map(
+        lambda node: node.value if isinstance(node, Static) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Static),
+    )
