@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import jax
+import numpy as np
 
 
 def best_time(function, repeats=5):
@@ -17,6 +18,10 @@ def best_time(function, repeats=5):
         result = jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return result, times[0], min(times[1:] or times)
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(values))))
 
 
 def print_machine(*packages):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from benchmarks import families, yardsticks
-from benchmarks.common import print_header, print_machine, print_row
+from benchmarks.common import geometric_mean, print_header, print_machine, print_row
 from benchmarks.peers import clarabel_solutions
 from jaxsimplex import Ellipsoid, Simplex, rates
 
@@ -26,14 +26,11 @@ def methods(n):
         "Ellipsoid": Ellipsoid(),
         "Central": Simplex(deep=False),
         "Paper": Simplex(deep=False, combine=n),
+        "Deep": Simplex(bold=False),
+        "Combined": Simplex(combine=n, bold=False),
         "Default": Simplex(),
-        "Combined": Simplex(combine=n),
         "Memory": Simplex(memory=4 * n + 8),
     }
-
-
-def geometric_mean(values):
-    return float(np.exp(np.mean(np.log(values))))
 
 
 def measure(family, data, optima, method, history):
@@ -71,7 +68,7 @@ def compare_yardsticks():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[2, 5, 10, 20, 50, 100])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[5, 20])
     sizes = parser.parse_args().sizes
     jax.config.update("jax_enable_x64", True)
     print_machine("optax", "scipy")
@@ -84,7 +81,7 @@ def main():
             found = {}
             for name, method in methods(n).items():
                 if method.combine == 1 or family.constraints:
-                    records = n <= 20 and name in ("Central", "Paper", "Default")
+                    records = n <= 20 and name in ("Central", "Paper", "Deep")
                     found[name] = measure(family, data, optima, method, RECORDED * records)
             print_row(
                 family.name, n, *(f"{found[k][0]:,.0f}" if k in found else "" for k in methods(n))
@@ -94,23 +91,23 @@ def main():
 
     print("\nGeometric means over n >= 5:\n")
     large = [found for n, found in results if n >= 5]
-    for name in ("Central", "Default", "Memory"):
+    for name in ("Central", "Deep", "Default", "Memory"):
         saving = geometric_mean([found["Ellipsoid"][0] / found[name][0] for found in large])
         print(f"- {name}: {saving:.1f}× fewer calls than the deep-cut ellipsoid")
-    for plain, combined in (("Central", "Paper"), ("Default", "Combined")):
+    for plain, combined in (("Central", "Paper"), ("Deep", "Combined")):
         shares = np.array([f[combined][0] / f[plain][0] for f in large if combined in f])
         print(
             f"- {combined} saves {1 - geometric_mean(shares):.1%} of {plain}'s calls "
             f"(from {1 - shares.max():.1%} to {1 - shares.min():.1%})"
         )
     print("\nMean volume ratio a step, on the constrained problems:\n")
-    print_header("n", "q̄", "Central", "q̃", "Paper", "Default")
+    print_header("n", "q̄", "Central", "q̃", "Paper", "Deep")
     for n in (n for n in sizes if n <= 20):
         constrained = [found for size, found in results if size == n and "Paper" in found]
-        central, paper, default = (
-            np.mean([f[k][2] for f in constrained]) for k in ("Central", "Paper", "Default")
+        central, paper, deep = (
+            np.mean([f[k][2] for f in constrained]) for k in ("Central", "Paper", "Deep")
         )
-        cells = (rates.simplex_mean(n), central, rates.combined_mean(n), paper, default)
+        cells = (rates.simplex_mean(n), central, rates.combined_mean(n), paper, deep)
         print_row(n, *(f"{cell:.3f}" for cell in cells))
     compare_yardsticks()
 

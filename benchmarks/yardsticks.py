@@ -1,4 +1,4 @@
-"""Other ways to spend oracle calls. Each returns the calls it needed to come within a gap."""
+"""Other ways to spend oracle calls. Each counts the calls that it needs to come within a gap."""
 
 import itertools
 
@@ -127,3 +127,62 @@ def lbfgs(family, data, target):
     x = jnp.zeros(family.size)
     values, trials = jax.lax.scan(step, (x, optimizer.init(x)), length=2000)[1]
     return _first_reaching(values, 1 + np.cumsum(trials), target)
+
+
+def level_bundle(problem, radius, gap):
+    """The level method of Lemaréchal, Nemirovskii and Nesterov, with every cut kept.
+
+    Each step solves an LP for the bound, and a QP to project the best point on the model's level
+    set halfway to it. It returns the calls to a proved gap and the value, or inf if it failed.
+    """
+    import daqp
+
+    n, (lower, upper) = problem.x0.size, problem.bounds or (-np.inf, np.inf)
+    x = np.clip(problem.x0, lower, upper)
+    lower, upper = np.maximum(lower, x - radius), np.minimum(upper, x + radius)
+    # Row k says that floors[k] <= rows[k] @ (x, level) <= tops[k].
+    rows, floors, tops = np.zeros((0, n + 1)), np.zeros(0), np.zeros(0)
+    if problem.equalities:
+        rows = np.pad(jax.jacfwd(problem.equalities)(x), ((0, 0), (0, 1)))
+        floors = tops = rows[:, :n] @ x - np.asarray(problem.equalities(x))
+    best, least = x, np.inf
+    for calls in range(1, 500):
+        # Not compiled, since JAX's own derivative of a compiled maximum can be wrong.
+        value, slope = jax.value_and_grad(problem.objective)(x)
+        if not np.abs(slope).max() < 1e6:  # the LP could not use such a cut
+            x = (x + best) / 2
+            continue
+        cuts, violation = [(np.r_[slope, -1], slope @ x - value)], 0
+        if problem.constraints:
+            values, pull_back = jax.vjp(problem.constraints, x)
+            (normal,) = pull_back(jax.nn.one_hot(values.argmax(), values.size))
+            cuts.append((np.r_[normal, 0], normal @ x - values.max()))
+            violation = values.max() / max(np.linalg.norm(normal), 1e-12)
+        if problem.equalities:
+            violation = max(violation, np.abs(problem.equalities(x)).max())
+        if violation <= gap / 10 and value < least:
+            best, least = x, float(value)
+        for row, top in cuts:
+            size = max(np.linalg.norm(row), 1e-12)
+            rows, floors, tops = (
+                np.vstack([rows, row / size]),
+                np.r_[floors, -1e30],
+                np.r_[tops, top / size],
+            )
+        twice = floors > -1e30
+        model = scipy.optimize.linprog(
+            np.eye(n + 1)[-1],
+            np.vstack([rows, -rows[twice]]),
+            np.r_[tops, -floors[twice]],
+            bounds=[*zip(lower, upper, strict=True), (None, None)],
+            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        )
+        if model.status != 0:
+            break
+        if least - model.fun <= gap * max(1, abs(least)) < np.inf:
+            return calls, least
+        level = model.fun + (least - model.fun) / 2 if least < np.inf else 1e20
+        limits = np.r_[upper, tops - rows[:, n] * level], np.r_[lower, floors]
+        x, _, flag, _ = daqp.solve(np.eye(n), -best, rows[:, :n].copy(), *limits, primal_tol=1e-11)
+        x = np.clip(x, lower, upper) if flag > 0 else model.x[:n]
+    return calls, np.inf

@@ -51,7 +51,7 @@ def as_optax(
 
     Args:
       radius: The box's half-width, a scalar or shaped like the params.
-      method: `Simplex(deep=...)` or `Ellipsoid(deep=...)`.
+      method: `Simplex(deep=...)` or `Ellipsoid(deep=...)`. Its steps are never bold.
 
     >>> import jax.numpy as jnp, jaxsimplex, optax
     >>> optimizer, params = jaxsimplex.as_optax(10.0), jnp.zeros(2)

@@ -63,7 +63,8 @@ class History(NamedTuple):
       x: The point that the step cut at, structured like `x0`.
       value: The best value after the step.
       lower_bound: The bound after the step; -inf until one holds beyond the search region.
-      log_volume: The log-volume of the region after the step. It jumps when a new round begins.
+      log_volume: The log-volume of the region after the step. It jumps when a new round begins,
+        and a bold step may raise it.
     """
 
     x: Any

@@ -1,5 +1,6 @@
 """`Solver`: the steps of `minimize`, for users who own the loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,10 +14,12 @@ from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem, read_problem
 from jaxsimplex._report import report
 from jaxsimplex._solution import RUNNING, Solution
+from jaxsimplex._solver import handover
 from jaxsimplex._solver.loop import finish, start
 from jaxsimplex._solver.review import review
+from jaxsimplex._solver.rounds import is_pivoting, moves
 from jaxsimplex._solver.state import Flag, Plan, Round
-from jaxsimplex._solver.step import begin_round, is_running, step
+from jaxsimplex._solver.step import begin_round, is_running
 
 
 class State(NamedTuple):
@@ -80,7 +83,10 @@ def _step(problem: Problem, state: State) -> State:
         return State(setting, reviewed, begin_round(problem, setting, reviewed))
 
     def advance() -> State:
-        after = step(problem, setting, plan, state.round)
+        after = state.round
+        for is_due, move in moves(problem):
+            make = functools.partial(move, problem, setting, plan)
+            after = lax.cond(is_due(after), make, lambda same: same, after)
         return lax.cond(is_running(after), lambda _: state._replace(round=after), next_round, after)
 
     return lax.cond(state.done, lambda: state, advance)
@@ -90,5 +96,9 @@ def _step(problem: Problem, state: State) -> State:
 def _solution(problem: Problem, state: State) -> Solution:
     setting, plan, unfinished = state
     paused = unfinished._replace(flags=unfinished.flags | jnp.int32(Flag.PAUSED))
+    if problem.structure.method.is_bold:
+        paused = select(
+            is_pivoting(paused), handover.conclude(problem, setting, plan, paused), paused
+        )
     plan = select(state.done, plan, review(problem, setting, plan, paused))
     return report(problem.structure, finish(problem, setting, plan))

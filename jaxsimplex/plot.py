@@ -1,11 +1,13 @@
 """Pictures of a solve. They need Matplotlib, which the `plot` extra installs."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._oracle import functions
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Solution
@@ -59,12 +61,16 @@ def simplices(
     """Draw the first simplices of a problem in two variables over its objective's contours.
 
     The view is the first search box, which `bounds` or `radius` sets. Infeasible points are grey.
+    The steps are those of least volume, since bold ones may leave a simplex unbounded.
 
     Args:
       objective: As for `minimize`, as are `x0`, `args` and the other options.
       steps: The number of cuts to draw.
       ax: The axes to draw on; new ones by default.
     """
+    given = options.get("method", Simplex())
+    if isinstance(given, Simplex):
+        options["method"] = dataclasses.replace(given, bold=False)
     solver = Solver(objective, x0, args, **options)
     problem = solver._problem
     method, state = problem.structure.method, solver.init()

@@ -48,6 +48,14 @@ def test_no_numpy_memory_is_shared_with_the_caller():
     assert not any(np.shares_memory(leaf, given) for leaf in leaves)
 
 
+def test_a_constant_that_shapes_the_program_is_copied_too():
+    zero = np.zeros(())
+    solver = jaxsimplex.Solver(lambda x: jnp.abs(x - zero), 1.0)
+    zero[()] = 5
+    state = lax.while_loop(lambda state: ~state.done, solver.step, solver.init())
+    assert abs(solver.solution(state).x) < 1e-6
+
+
 def with_jvp(target):
     """Only the rule knows the target's slope, as the function hides it."""
     function = jax.custom_jvp(lambda x: lax.stop_gradient(jnp.abs(x - target)))

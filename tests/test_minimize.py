@@ -19,8 +19,8 @@ METHODS = [Simplex(deep=False, combine=3), Simplex(memory=12), Ellipsoid(), Elli
 
 
 @functools.cache
-def recording(name):
-    return jax.jit(functools.partial(SMALL[name].solve, history=300))
+def recording(name, bold=True):
+    return jax.jit(functools.partial(SMALL[name].solve, history=300, method=Simplex(bold=bold)))
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
@@ -41,9 +41,9 @@ def test_the_bound_stays_below_clarabels_optimum_at_every_step(name, precision, 
 
 
 @pytest.mark.parametrize("name", SMALL)
-def test_every_step_keeps_theorem_1(name):
+def test_every_least_volume_step_keeps_theorem_1(name):
     for row in zip(*SMALL[name].draw(np.random.default_rng(0), 20), strict=True):
-        solution = recording(name)(*row)
+        solution = recording(name, bold=False)(*row)
         # The last cut only closes the gap, and may leave nothing to enclose.
         ratios = np.exp(np.diff(solution.history.log_volume[: solution.num_steps - 1]))
         assert ratios.max() <= rates.simplex_worst(SMALL[name].size) + 1e-6
@@ -97,7 +97,7 @@ def test_functions_are_evaluated_only_inside_the_bounds_and_the_best_is_kept():
         return bowl(x)
 
     solution = minimize(
-        objective, [9.0, -9, 0], bounds=(0, 0.5), equalities=lambda x: x.sum() - 0.8
+        objective, [9.0, -9, 0], bounds=(0, 0.5), equalities=lambda x: x.sum() - 0.8, tol=1e-13
     )
     points = np.array(seen)
     assert_solved(solution, 0.49 + 2.25)

@@ -57,6 +57,7 @@ def test_minimize(arguments, message):
     [
         (lambda: Simplex(combine=0), "combine"),
         (lambda: Simplex(memory=-1), "memory"),
+        (lambda: Simplex(bold=1), "bold"),
         (lambda: Ellipsoid(deep="yes"), "deep"),
         (lambda: Solver(bowl, np.zeros(2), refine=True), "refine"),
     ],

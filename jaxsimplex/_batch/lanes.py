@@ -15,10 +15,12 @@ from jaxsimplex._arrays import select, zeros_like
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import RUNNING
+from jaxsimplex._solver import handover
 from jaxsimplex._solver.loop import Result, finish, start
 from jaxsimplex._solver.review import review
+from jaxsimplex._solver.rounds import Move, has_pivoted, moves
 from jaxsimplex._solver.state import Plan, Round
-from jaxsimplex._solver.step import begin_round, is_running, step
+from jaxsimplex._solver.step import begin_round, is_running
 
 
 class _Lane(NamedTuple):
@@ -39,8 +41,11 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
     def fetch_lanes(indices: Array) -> Problem:
         return jax.vmap(fetch, out_axes=axes)(jnp.minimum(indices, count - 1))
 
+    def is_active(lane: _Lane) -> Array:
+        return (lane.number < count) & (lane.plan.status == RUNNING)
+
     def is_busy(lane: _Lane) -> Array:
-        return (lane.number < count) & (lane.plan.status == RUNNING) & is_running(lane.state)
+        return is_active(lane) & is_running(lane.state)
 
     def fresh(problem: Problem, number: Array) -> _Lane:
         setting, plan = start(problem)
@@ -52,8 +57,19 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
         state = select(lane.needs_round, begin_round(problem, setting, plan), lane.state)
         return lane._replace(setting=setting, plan=plan, state=state)
 
-    def advance(problem: Problem, lane: _Lane) -> Round:
-        return select(is_busy(lane), step(problem, lane.setting, lane.plan, lane.state), lane.state)
+    def advance(problems: Problem, lanes: _Lane, is_due: Callable[..., Array], move: Move) -> _Lane:
+        """Make a move in the lanes that are due for it. With none, it costs nothing."""
+
+        def is_wanted(lane: _Lane) -> Array:
+            return is_active(lane) & is_due(lane.state)
+
+        def make(problem: Problem, lane: _Lane) -> Round:
+            moved = move(problem, lane.setting, lane.plan, lane.state)
+            return select(is_wanted(lane), moved, lane.state)
+
+        wanted = is_wanted(lanes).any()
+        state = lax.cond(wanted, lambda: each(make)(problems, lanes), lambda: lanes.state)
+        return lanes._replace(state=state)
 
     def conclude(problem: Problem, lane: _Lane) -> tuple[_Lane, Result]:
         reviewed = review(problem, lane.setting, lane.plan, lane.state)
@@ -68,12 +84,22 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
         lanes = each(resume)(problems, lanes)
         # A pass costs several steps, so it waits until a quarter of the lanes need one.
         enough = 3 * jnp.count_nonzero(lanes.number < count) // 4
-        state = lax.while_loop(
-            lambda state: jnp.count_nonzero(is_busy(lanes._replace(state=state))) > enough,
-            lambda state: each(advance)(problems, lanes._replace(state=state)),
-            lanes.state,
-        )
-        lanes, found = each(conclude)(problems, lanes._replace(state=state))
+
+        def turn(state: Round) -> Round:
+            moving = lanes._replace(state=state)
+            for is_due, move in moves(problems):
+                if is_due is not has_pivoted:  # that can wait for the end of the pass
+                    moving = advance(problems, moving, is_due, move)
+            return moving.state
+
+        def goes_on(state: Round) -> Array:
+            stepping = is_busy(lanes._replace(state=state)) & ~has_pivoted(state)
+            return jnp.count_nonzero(stepping) > enough
+
+        lanes = lanes._replace(state=lax.while_loop(goes_on, turn, lanes.state))
+        if problems.structure.method.is_bold:
+            lanes = advance(problems, lanes, has_pivoted, handover.conclude)
+        lanes, found = each(conclude)(problems, lanes)
         done = lanes.is_new & (lanes.number < count)
         places = jnp.where(done, lanes.number, count)
         results = jax.tree.map(

@@ -3,7 +3,6 @@
 import abc
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -66,6 +65,11 @@ class Method(abc.ABC):
         """Whether its verdicts price single cuts. If not, derivatives take a second solve."""
         return False
 
+    @property
+    def is_bold(self) -> bool:
+        """Whether the driver tries bold steps before it relies on this method's."""
+        return False
+
     @abc.abstractmethod
     def enclose(self, center: Array, half_widths: Array, free: Array) -> Any:
         """A region that contains the given box."""
@@ -85,10 +89,6 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def default_steps(self, size: int) -> int:
         """A number of cuts that is ample for `size` variables."""
-
-    def heading(self, region: Any) -> Array:
-        """The way from the center to where the solution seems to be, for the oracle to try."""
-        return jnp.zeros_like(region.center)
 
     def vertices(self, region: Any) -> Array | None:
         """The region's corners, if it has any."""

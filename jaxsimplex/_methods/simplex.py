@@ -54,18 +54,27 @@ class Simplex(Method):
         With `False`, cuts pass through the centroid, as in the paper.
       combine: Combine up to this many violated constraints into one cut, as in the paper's
         section 6.
-      memory: Remember this many cuts, and re-apply those that the centroid violates before
-        evaluating again. `4 * n + 8` suits functions that are expensive to evaluate.
+      memory: Remember this many cuts, and re-apply those that exclude the next point before
+        evaluating there. `4 * n + 8` suits functions that are expensive to evaluate.
+      bold: Once a feasible point is known, ask near the best one and let each cut replace a whole
+        facet, for as long as the gap keeps halving. With `False`, or with `deep=False`, every step
+        asks at the centroid and takes the simplex of least volume. `combine` acts on those steps.
     """
 
     deep: bool = True
     combine: int = 1
     memory: int = 0
+    bold: bool = True
 
     def __post_init__(self) -> None:
         read_flag(self.deep, "deep")
         check_count(self.combine, "combine", 1)
         check_count(self.memory, "memory", 0)
+        read_flag(self.bold, "bold")
+
+    @property
+    def is_bold(self) -> bool:
+        return bool(self.bold and self.deep)
 
     @property
     def certifies(self) -> bool:
@@ -142,12 +151,6 @@ class Simplex(Method):
         proof, update = Pricing(rises, anchor, jnp.ones_like(gap)), Pricing(factors, anchor, gain)
         region = Region(moved, offsets, alive, level_weights, errors)
         return region, Verdict(gap, emptiness, spent, proof, update)
-
-    def heading(self, region: Region) -> Array:
-        """To the point that the simplex would shrink to if the best value fell to the bound."""
-        if not self.deep:
-            return super().heading(region)
-        return dot(region.level_weights * ratio(1, region.level_weights.sum()), region.offsets)
 
     def merge(self, region: Region, cut: Cut, others: Cut) -> Cut:
         """Add each cut with the least weight that cancels a component; keep it if it helps."""

@@ -52,8 +52,8 @@ class _Search(NamedTuple):
     stage: Array
 
 
-# Where the query is: ahead of the center, at it, between it and the best point, or given up.
-_AHEAD, _AT_CENTER, _BISECTING, _LAST_TRY, _DONE = map(np.int32, range(5))
+# Where the query is: at the center, between it and the best point, or given up.
+_AT_CENTER, _BISECTING, _LAST_TRY, _DONE = map(np.int32, range(4))
 
 
 def unevaluated(probe: Probe, height: Array, best: Point) -> Answer:
@@ -61,10 +61,8 @@ def unevaluated(probe: Probe, height: Array, best: Point) -> Answer:
     return Answer(probe, height, best, jnp.int32(0), no, no)
 
 
-def ask(
-    problem: Problem, setting: Setting, box: Box, center: Array, ahead: Array, best: Point
-) -> Answer:
-    """A cut that excludes `center`: from `ahead`, else from `center`, else from nearer `best`."""
+def ask(problem: Problem, setting: Setting, box: Box, center: Array, best: Point) -> Answer:
+    """A cut that excludes `center`: from there, or else from nearer `best`."""
     has_anchor = jnp.isfinite(best.violation)
     has_walls = jax.eval_shape(_edges, problem, setting, center).size > 0
     most_evals = np.finfo(center.dtype).nmant + _SPARE_HALVINGS
@@ -82,8 +80,7 @@ def ask(
         )
 
     def go_on(old: _Search) -> _Search:
-        answer, finite, was_ahead = old.answer, old.answer.probe.finite, old.stage == _AHEAD
-        narrows = ~was_ahead & (old.stage != _LAST_TRY)
+        answer, finite, narrows = old.answer, old.answer.probe.finite, old.stage != _LAST_TRY
         inside = jnp.where(finite & narrows, old.query, old.inside)
         outside = jnp.where(~finite & narrows & has_anchor, old.query, old.outside)
         middle = inside + (outside - inside) / 2
@@ -92,7 +89,7 @@ def ask(
         query = jnp.where(last, inside, middle)
         query = jnp.where(has_anchor, query, _scout(setting, box, best.x, center, answer.num_evals))
         last = jnp.where(has_anchor, last, has_walls | (answer.num_evals >= _SCOUTS))
-        stage = jnp.where(was_ahead, _AT_CENTER, jnp.where(last, _LAST_TRY, _BISECTING))
+        stage = jnp.where(last, _LAST_TRY, _BISECTING)
         blocked = old.stage == _LAST_TRY
         probe = select(finite, answer.probe, blank)
         answer = answer._replace(
@@ -101,11 +98,10 @@ def ask(
             best=better_point(answer.best, probe),
             blocked=blocked,
         )
-        query = jnp.where(was_ahead, center, query)
         return _Search(answer, query, inside, outside, jnp.where(blocked, _DONE, stage))
 
-    stage = jnp.where(jnp.isfinite(best.value), _AHEAD, _AT_CENTER)
-    start = _Search(unevaluated(blank, blank.height, best), ahead, best.x, center, stage)
+    stage = jnp.asarray(_AT_CENTER)
+    start = _Search(unevaluated(blank, blank.height, best), center, best.x, center, stage)
     end = lax.while_loop(lambda search: search.stage != _DONE, evaluate, start)
     if not has_walls:
         return end.answer

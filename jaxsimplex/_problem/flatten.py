@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxsimplex._leaves import is_host_value
+from jaxsimplex._leaves import is_host_value, owned
 from jaxsimplex._problem.program import Body, Instruction, Program
 from jaxsimplex._problem.rules import CUSTOM_CALLS, trace_rule
 
@@ -107,6 +107,7 @@ class _Flattener:
         return {slot: (self.avals[slot], self.constants.pop(slot)) for slot in slots}
 
     def program(self, data: tuple[int, ...]) -> Program:
+        self.constants = {slot: owned(value) for slot, value in self.constants.items()}
         key = (
             tuple(self.avals),
             tuple((i.primitive, _key(i.params), i.inputs, i.bodies) for i in self.instructions),

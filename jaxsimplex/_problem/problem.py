@@ -13,7 +13,7 @@ from jax import Array
 from jaxsimplex._leaves import has_tracers, hide
 from jaxsimplex._methods.base import Method, read_flag
 from jaxsimplex._methods.simplex import Simplex
-from jaxsimplex._problem.switch import is_one_kernel_on
+from jaxsimplex._problem.one_kernel import is_one_kernel_on
 from jaxsimplex._problem.tracing import Function, trace
 from jaxsimplex._problem.variables import Layout, as_real_array, read_like_variable, read_variable
 

@@ -31,6 +31,12 @@ def empty_ledger(like: Array) -> Ledger:
     return Ledger(points, jnp.full(count, UNPRICED, jnp.int32), jnp.zeros(shape, like.dtype))
 
 
+def ledger_of(points: Array, rows: Array, weights: Array) -> Ledger:
+    """The ledger of one cut a facet."""
+    weights = jnp.pad(weights[:, None], ((0, 0), (0, _CUTS_PER_FACET - 1)))
+    return Ledger(points.repeat(_CUTS_PER_FACET, 0), rows.repeat(_CUTS_PER_FACET), weights)
+
+
 def record(ledger: Ledger, pricing: Pricing, x: Array, row: Array) -> Ledger:
     """Scale the old cuts, and put the new one in place of the lightest in its facet."""
     weights = ledger.weights * pricing.factors[:, None]

@@ -15,8 +15,8 @@ from jaxsimplex._solution import RUNNING, History, Status, code
 from jaxsimplex._solver.convexity import has_concave_row
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.review import first_plan, review
-from jaxsimplex._solver.state import Plan, Round, value_scale
-from jaxsimplex._solver.step import begin_round, is_running, step
+from jaxsimplex._solver.rounds import run_round
+from jaxsimplex._solver.state import Plan, value_scale
 
 
 class Result(NamedTuple):
@@ -43,18 +43,12 @@ def start(problem: Problem) -> tuple[Setting, Plan]:
     return setting, first_plan(problem, setting, point, status)
 
 
-@jax.jit
-def _run_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
-    state = begin_round(problem, setting, plan)
-    return lax.while_loop(is_running, lambda old: step(problem, setting, plan, old), state)
-
-
 def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
     """Solve one problem, with each jitted stage called through `wrap(stage)`."""
     setting, plan = wrap(start)(problem)
 
     def next_plan(plan: Plan) -> Plan:
-        return wrap(review)(problem, setting, plan, wrap(_run_round)(problem, setting, plan))
+        return wrap(review)(problem, setting, plan, wrap(run_round)(problem, setting, plan))
 
     plan = lax.while_loop(lambda plan: plan.status == RUNNING, next_plan, plan)
     return wrap(finish)(problem, setting, plan)

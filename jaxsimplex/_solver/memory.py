@@ -8,11 +8,9 @@ from jax import Array
 
 from jaxsimplex._arrays import (
     argmax,
-    dot,
     entry,
     epsilon,
     is_at,
-    ratio,
     select,
     with_entry,
     zeros_like,
@@ -31,15 +29,20 @@ def empty_memory(size: int, blank: Probe) -> Memory:
     return Memory(zeros_like(blank, size), jnp.full(size, -1, jnp.int32))
 
 
-def recall(memory: Memory, center: Array, level: Array, reach: Array) -> tuple[Array, Array, Probe]:
-    """Whether `center` violates a remembered cut, and the deepest one's slot and probe."""
+def depths(memory: Memory, point: Array, level: Array) -> Array:
+    """By how much each remembered cut excludes `point` at `level`; 0 unless it clearly does."""
     probes = memory.probes
-    terms = probes.normal * (center[None] - probes.x)
-    depths = probes.height + terms.sum(1) - jnp.where(probes.is_objective, level, 0)
-    rounding = epsilon(center) * jnp.abs(terms).sum(1)
-    violated = probes.finite & (depths > 4 * (probes.noise + rounding))
-    slot = argmax(jnp.where(violated, ratio(depths, dot(jnp.abs(probes.normal), reach)), -1))
-    return entry(violated, slot), slot, jax.tree.map(lambda stack: entry(stack, slot), probes)
+    terms = probes.normal * (point[None] - probes.x)
+    excess = probes.height + terms.sum(1) - jnp.where(probes.is_objective, level, 0)
+    rounding = epsilon(point) * jnp.abs(terms).sum(1)
+    return jnp.where(probes.finite & (excess > 4 * (probes.noise + rounding)), excess, 0)
+
+
+def recall(memory: Memory, scores: Array) -> tuple[Array, Array, Probe]:
+    """Whether a remembered cut has a positive score, and the best one's slot and probe."""
+    slot = argmax(scores)
+    probe = jax.tree.map(lambda stack: entry(stack, slot), memory.probes)
+    return entry(scores, slot) > 0, slot, probe
 
 
 def remember(memory: Memory, probe: Probe, is_new: Array, reused: Array, step: Array) -> Memory:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxsimplex._arrays import dot, epsilon, larger, natural_size, ratio, smaller
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.state import HORIZON, Flag, Plan, Round, has, value_scale
+from jaxsimplex._solver.state import HORIZON, Flag, Phase, Plan, Round, has, round_scale
 
 
 class Outcome(NamedTuple):
@@ -43,6 +43,7 @@ def open_variables(problem: Problem, setting: Setting, plan: Plan, state: Round)
     The points that are feasible and no worse than the best form a convex set. If the region
     that holds its part inside the box stays clear of the box's artificial sides, it has no part
     outside. A variable that no cut involves, or a zero subgradient, needs no such argument.
+    Nor does the bound of bold steps, which says itself where it holds.
     """
     box, center = plan.box, state.region.center
     reach = problem.structure.method.reach(state.region)
@@ -51,7 +52,10 @@ def open_variables(problem: Problem, setting: Setting, plan: Plan, state: Round)
     above = (box.upper < setting.upper) & ~(center + reach < box.upper)
     has_proof = (state.bound > -jnp.inf) | has(state.flags, Flag.EMPTY)
     matters = ((state.influence > 0) | ~has_proof) & setting.subspace.free
-    return (below | above) & matters & ~(has(state.flags, Flag.FLAT) | plan.covers)
+    is_open = (below | above) & matters
+    if state.is_open is not None:
+        is_open = jnp.where(state.phase == Phase.PROVED, state.is_open, is_open)
+    return is_open & ~(has(state.flags, Flag.FLAT) | plan.covers)
 
 
 def lagging_variables(plan: Plan, state: Round, is_open: Array) -> Array:
@@ -66,7 +70,7 @@ def lagging_variables(plan: Plan, state: Round, is_open: Array) -> Array:
 def read_outcome(problem: Problem, plan: Plan, state: Round, is_open: Array) -> Outcome:
     old, new, flags = plan.best, state.best, state.flags
     found, guessed, eps = new.value < jnp.inf, has(flags, Flag.GUESSED), epsilon(new.value)
-    scale = value_scale(new.value, state.tally.variation)
+    scale = round_scale(state)
     target = problem.tol * scale
 
     # Evaluations that contradict each other measure the objective's real rounding, or worse.

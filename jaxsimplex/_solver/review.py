@@ -16,6 +16,7 @@ from jaxsimplex._oracle.setting import Point, Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import History, Status, code
 from jaxsimplex._solver import boxes, slack
+from jaxsimplex._solver.handover import with_best_point
 from jaxsimplex._solver.ledger import empty_ledger
 from jaxsimplex._solver.outcome import open_variables, read_outcome
 from jaxsimplex._solver.state import Counts, Flag, Plan, Round, Tally, has
@@ -58,6 +59,7 @@ def first_plan(problem: Problem, setting: Setting, start: Point, status: Array) 
 @jax.jit
 def review(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Plan:
     """The plan after a round, ended or interrupted."""
+    state = with_best_point(state)
     is_open = open_variables(problem, setting, plan, state)
     usual = (state.flags & ~Flag.FLAT == Flag.CLOSED) & ~is_open.any() & (plan.relaxation == 0)
     usual &= (state.watch.overshoot <= 0) & (state.gap >= 0) & jnp.all(plan.evidence <= 0)

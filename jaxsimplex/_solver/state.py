@@ -3,15 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsimplex._arrays import larger, smaller
-from jaxsimplex._oracle.probe import Box
+from jaxsimplex._oracle.probe import Box, Probe
 from jaxsimplex._oracle.setting import Point
 from jaxsimplex._solution import History
 from jaxsimplex._solver.convexity import Watch
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.memory import Memory
+from jaxsimplex._solver.pivots import Pivots
 
 # How far the search goes where no bound stops it. Its square is finite in float32.
 HORIZON = 1e15
@@ -33,8 +35,7 @@ class Round(NamedTuple):
     region: Any
     best: Point
     tally: Tally
-    # What share of the method's heading the next evaluation goes.
-    lean: Array
+    phase: Array
     # How far below the best value the latest cut allows the box's optimum to be.
     gap: Array
     # The highest lower bound over the box so far.
@@ -46,6 +47,20 @@ class Round(NamedTuple):
     flags: Array
     memory: Memory | None
     ledger: Ledger | None
+    # The rest are for bold steps: the probe that they begin at, their own state, and the
+    # variables along which their bound may fail outside the box.
+    latest: Probe | None
+    pivots: Pivots | None
+    is_open: Array | None
+
+
+class Phase:
+    """Which kind of step is next."""
+
+    # Least-volume steps, until the first objective cut or to the end.
+    SEEKING, CUTTING = map(np.int32, range(2))
+    # Bold steps are to begin, under way, or over; or their bound has ended the round.
+    READY, PIVOTING, PIVOTED, PROVED = map(np.int32, range(2, 6))
 
 
 class Flag:
@@ -116,3 +131,7 @@ def value_scale(value: Array, variation: Array) -> Array:
     """What `tol` is relative to."""
     size = jnp.where(value < jnp.inf, jnp.abs(value), 0)
     return larger(size, smaller(variation, 1))
+
+
+def round_scale(state: Round) -> Array:
+    return value_scale(state.best.value, state.tally.variation)

@@ -1,5 +1,6 @@
-"""One cut: ask the oracle, update the best point, and shrink the region."""
+"""One least-volume step: ask at the center, update the best point, and shrink the region."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,6 @@ from jaxsimplex._arrays import (
     natural_size,
     ratio,
     select,
-    smaller,
     with_entry,
 )
 from jaxsimplex._methods.base import Cut
@@ -35,13 +35,17 @@ from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import History
 from jaxsimplex._solver.convexity import new_watch, observe
 from jaxsimplex._solver.ledger import empty_ledger, record
-from jaxsimplex._solver.memory import empty_memory, recall, remember
+from jaxsimplex._solver.memory import Memory, depths, empty_memory, recall, remember
 from jaxsimplex._solver.outcome import open_variables
-from jaxsimplex._solver.state import Flag, Plan, Round, Tally, has, value_scale
+from jaxsimplex._solver.pivots import no_pivots
+from jaxsimplex._solver.state import Flag, Phase, Plan, Round, has, round_scale
 
-# The first evaluation of a step leans from the center along the method's heading: further after
-# each improvement, and not at all after a lean that gave no cut.
-_LEAST_LEAN, _MOST_LEAN, _LEAN_GAIN, _LEAN_DECAY = 0.1, 0.8, 0.12, 0.9
+# Bold steps begin at an objective cut, which must not be made on a kink, as the start often is. It
+# is sought this share of the way from the best point to the center, which is often infeasible.
+_NEAR = 0.01
+# Rounds that head for a side of their box before steps stop being bold, by item size. Each goes a
+# hundred times further, so by then most of the digits are spent.
+_BOLD_PUSHES = {4: 3, 8: 5}
 # A box proved empty by fewer roundings than this may stall once it has grown.
 _NARROW_EMPTINESS = 2000.0
 
@@ -53,11 +57,13 @@ def begin_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
     half_widths = jnp.where(free, jnp.maximum(box.upper - middle, middle - box.lower), 0)
     zero = jnp.zeros((), middle.dtype)
     memory = empty_memory(method.memory, blank_probe(middle)) if method.memory else None
+    # Where rounding decides the outcome, with slack or far out, the surer steps decide it better.
+    may_be_bold = (plan.relaxation == 0) & (plan.counts.pushes < _BOLD_PUSHES[zero.dtype.itemsize])
     return Round(
         region=method.enclose(middle, half_widths, free),
         best=plan.best,
         tally=plan.tally,
-        lean=zero,
+        phase=jnp.where(method.is_bold & may_be_bold, Phase.SEEKING, Phase.CUTTING),
         gap=zero + jnp.inf,
         bound=zero - jnp.inf,
         influence=jnp.zeros_like(middle),
@@ -65,6 +71,9 @@ def begin_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
         flags=jnp.int32(0),
         memory=memory,
         ledger=empty_ledger(middle) if problem.structure.certify else None,
+        latest=blank_probe(middle) if method.is_bold else None,
+        pivots=no_pivots(middle) if method.is_bold else None,
+        is_open=jnp.zeros_like(free) if method.is_bold else None,
     )
 
 
@@ -74,103 +83,129 @@ def is_running(state: Round) -> Array:
 
 def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     """The round after one more cut."""
-    box, old, center = plan.box, state.best, state.region.center
-    answer, state = _next_answer(problem, setting, box, state)
-    probe, is_objective = answer.probe, answer.probe.is_objective
-    best = better_point(answer.best, probe)
+    method, box, old, center = problem.structure.method, plan.box, state.best, state.region.center
+    seeks, query = state.phase == Phase.SEEKING, center
+    if method.is_bold:
+        # A constraint that is violated on the way from a feasible point cuts the center off too.
+        query = jnp.where(seeks & (old.value < jnp.inf), old.x + _NEAR * (center - old.x), center)
 
-    spread = dot(jnp.abs(probe.normal), box.radius)
-    flat = is_objective & (spread == 0)
+    def from_oracle() -> Answer:
+        return ask(problem, setting, box, query, old)
+
+    def usefulness(memory: Memory) -> Array:
+        widths = dot(jnp.abs(memory.probes.normal), method.reach(state.region))
+        return ratio(depths(memory, query, old.value), widths)
+
+    answer, state = cheapest_answer(problem, setting, box, state, query, usefulness, from_oracle)
+    state = noted(problem, setting, plan, state, answer)
+    probe, is_objective, best = answer.probe, answer.probe.is_objective, state.best
+
+    flat = is_objective & (dot(jnp.abs(probe.normal), box.radius) == 0)
     if problem.num_equalities:  # a slope that merely cancelled may be hiding in the rounding
         flat &= (probe.terms == 0) | ~setting.subspace.free.any()
-    depth = answer.height - jnp.where(is_objective, best.value, 0)
+    height = answer.height + dot(probe.normal, center - query)
+    depth = height - jnp.where(is_objective, best.value, 0)
     noise = jnp.where(flat, 0, probe.noise + epsilon(center) * jnp.abs(depth))
     drop = jnp.where(old.value < jnp.inf, old.value - best.value, 0)
     cut = Cut(probe.normal, depth, noise, is_objective, drop)
     cut = _merged(problem, setting, box, state.region, answer, cut)
-    region, verdict = problem.structure.method.cut(state.region, cut)
+    region, verdict = method.cut(state.region, cut)
 
-    variation = dot(probe.steepness, jnp.minimum(natural_size(plan.origin), box.radius))
-    tally = state.tally._replace(
-        num_steps=state.tally.num_steps + 1,
-        num_evals=state.tally.num_evals + answer.num_evals,
-        variation=larger(jnp.where(is_objective, variation, 0), state.tally.variation),
-    )
-    watch = observe(problem, box, state.watch, answer)
-    closed = verdict.gap <= problem.tol * value_scale(best.value, tally.variation)
+    closed = verdict.gap <= problem.tol * round_scale(state)
     # Guesses are only for finding a first point; a proof needs a round without them.
     restart = has(state.flags, Flag.GUESSED) & is_objective
-    flags = state.flags
-    for flag, found in {
+    is_ready = seeks & is_objective
+    found = {
         Flag.CLOSED: closed,
         Flag.EMPTY: verdict.empty,
         Flag.NARROWLY: verdict.empty & (verdict.emptiness < _NARROW_EMPTINESS),
-        Flag.SPENT: verdict.spent | restart | ~probe.finite,
-        Flag.CONCAVE: watch.concave,
-        Flag.PAUSED: tally.num_steps >= problem.max_steps,
+        Flag.SPENT: (verdict.spent & ~is_ready) | restart | ~probe.finite,
         Flag.FLAT: flat,
         Flag.BLOCKED: answer.blocked,
         Flag.GUESSED: answer.guessed,
-    }.items():
-        flags |= jnp.where(found, jnp.int32(flag), 0)
-
-    # Limits on a single free variable say nothing of how far the box should extend.
-    is_limit = answer.num_evals == 0
-    if problem.num_equalities:
-        is_limit &= jnp.all(setting.subspace.free | (probe.steepness == 0))
-    influence = jnp.abs(cut.normal) * ratio(1, jnp.where(is_limit, 0, spread))
+    }
     ledger = state.ledger
     if ledger is not None:
         assert verdict.proof is not None and verdict.update is not None
         pricing = select(closed | verdict.empty, verdict.proof, verdict.update)
         ledger = record(ledger, pricing, probe.x, probe.row)
-    lean = jnp.where(drop > 0, state.lean + _LEAN_GAIN * (1 - state.lean), _LEAN_DECAY * state.lean)
     state = state._replace(
         region=region,
-        best=best,
-        tally=tally,
-        lean=jnp.where(answer.num_evals > 1, 0, larger(smaller(lean, _MOST_LEAN), _LEAST_LEAN)),
+        phase=jnp.where(is_ready, Phase.READY, state.phase),
         gap=verdict.gap,
         bound=larger(
             jnp.where(verdict.gap < jnp.inf, best.value - verdict.gap, -jnp.inf), state.bound
         ),
-        influence=larger(influence, state.influence),
-        watch=watch,
-        flags=flags,
+        flags=_flagged(state.flags, found),
         ledger=ledger,
+        latest=probe if method.is_bold else None,
     )
-    return state._replace(tally=_recorded(problem, setting, plan, state, probe.x))
+    if state.tally.history is None:
+        return state
+    proved = ~open_variables(problem, setting, plan, state).any() & ~has(state.flags, Flag.GUESSED)
+    bound = jnp.where(proved, state.bound, -jnp.inf)
+    return recorded(problem, plan, state, probe.x, bound, method.log_volume(region))
 
 
-def _next_answer(
-    problem: Problem, setting: Setting, box: Box, state: Round
+def cheapest_answer(
+    problem: Problem,
+    setting: Setting,
+    box: Box,
+    state: Round,
+    point: Array,
+    usefulness: Callable[[Memory], Array],
+    from_oracle: Callable[[], Answer],
 ) -> tuple[Answer, Round]:
-    """The cheapest cut that excludes the center: the box's, a remembered one, or a new one."""
-    method, center, memory = problem.structure.method, state.region.center, state.memory
+    """A cut at `point`: the box's, the most useful remembered one, or a new one."""
 
     def from_box() -> Answer:
-        probe = probe_box(problem, setting, box, center)
+        probe = probe_box(problem, setting, box, point)
         return unevaluated(probe, probe.height, state.best)
 
-    def from_oracle() -> Answer:
-        ahead = center + state.lean * method.heading(state.region)
-        ahead = larger(smaller(ahead, box.upper), box.lower)
-        if problem.num_equalities:
-            ahead = jnp.where(is_outside(setting, box, ahead), center, ahead)
-        return ask(problem, setting, box, center, ahead, state.best)
-
-    outside = is_outside(setting, box, center)
+    outside, memory = is_outside(setting, box, point), state.memory
     if memory is None:
         return lax.cond(outside, from_box, from_oracle), state
-    known, slot, probe = recall(memory, center, state.best.value, method.reach(state.region))
+    known, slot, probe = recall(memory, usefulness(memory))
 
     def from_memory() -> Answer:
-        return unevaluated(probe, probe.height_at(center), state.best)
+        return unevaluated(probe, probe.height_at(point), state.best)
 
     source = jnp.where(outside, 0, jnp.where(known, 1, 2))
     answer = lax.switch(source, [from_box, from_memory, from_oracle])
     memory = remember(memory, answer.probe, source == 2, slot, state.tally.num_steps)
     return answer, state._replace(memory=memory)
+
+
+def noted(problem: Problem, setting: Setting, plan: Plan, state: Round, answer: Answer) -> Round:
+    """The round with all that an answer tells, apart from its cut."""
+    probe, box = answer.probe, plan.box
+    variation = dot(probe.steepness, jnp.minimum(natural_size(plan.origin), box.radius))
+    tally = state.tally._replace(
+        num_steps=state.tally.num_steps + 1,
+        num_evals=state.tally.num_evals + answer.num_evals,
+        variation=larger(jnp.where(probe.is_objective, variation, 0), state.tally.variation),
+    )
+    watch = observe(problem, box, state.watch, answer)
+    found = {Flag.CONCAVE: watch.concave, Flag.PAUSED: tally.num_steps >= problem.max_steps}
+    # Limits on a single free variable say nothing of how far the box should extend.
+    is_limit = answer.num_evals == 0
+    if problem.num_equalities:
+        is_limit &= jnp.all(setting.subspace.free | (probe.steepness == 0))
+    spread = dot(jnp.abs(probe.normal), box.radius)
+    influence = jnp.abs(probe.normal) * ratio(1, jnp.where(is_limit, 0, spread))
+    return state._replace(
+        best=better_point(answer.best, probe),
+        tally=tally,
+        influence=larger(influence, state.influence),
+        watch=watch,
+        flags=_flagged(state.flags, found),
+    )
+
+
+def _flagged(flags: Array, found: dict[int, Array]) -> Array:
+    for flag, holds in found.items():
+        flags |= jnp.where(holds, jnp.int32(flag), 0)
+    return flags
 
 
 def _merged(
@@ -196,18 +231,15 @@ def _merged(
     return lax.cond(is_constraint, merge, lambda: cut)
 
 
-def _recorded(problem: Problem, setting: Setting, plan: Plan, state: Round, x: Array) -> Tally:
-    tally, method = state.tally, problem.structure.method
-    if tally.history is None:
-        return tally
-    proved = ~open_variables(problem, setting, plan, state).any() & ~has(state.flags, Flag.GUESSED)
-    bound = jnp.maximum(plan.bound, jnp.where(proved, state.bound, -jnp.inf))
-    row = History(
-        x,
-        state.best.value,
-        jnp.minimum(bound, state.best.value),
-        method.log_volume(state.region),
-    )
+def recorded(
+    problem: Problem, plan: Plan, state: Round, x: Array, bound: Array, log_volume: Array
+) -> Round:
+    """The round with this step in its history. `bound` must hold everywhere."""
+    tally, value = state.tally, state.best.value
+    if state.pivots is not None:
+        value = jnp.minimum(value, state.pivots.aside.value)
+    assert tally.history is not None
+    row = History(x, value, jnp.minimum(jnp.maximum(plan.bound, bound), value), log_volume)
     # Steps past the end go to a spare last row.
     index = jnp.minimum(tally.num_steps - 1, problem.structure.history)
-    return tally._replace(history=with_entry(tally.history, index, row))
+    return state._replace(tally=tally._replace(history=with_entry(tally.history, index, row)))

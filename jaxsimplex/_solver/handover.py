@@ -1,0 +1,76 @@
+"""After bold steps: end the round on their bound, or hand it back to least-volume steps."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import dot, epsilon, larger, natural_size, select, smaller
+from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._solver.bound import Bound, Cuts, prove
+from jaxsimplex._solver.ledger import ledger_of
+from jaxsimplex._solver.state import Flag, Phase, Plan, Round, has, round_scale
+
+# How often bold steps may begin in one round.
+ATTEMPTS = 2
+
+
+def conclude(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
+    """End the round with the pivots' bound if it is enough or the steps have run out."""
+    assert state.pivots is not None
+    pivots, free = state.pivots, setting.subspace.free
+    gap, _, is_open, weights = proved_bound(problem, setting, plan, state)
+    closed = ends = gap <= problem.tol * round_scale(state)
+    ledger = state.ledger
+    if ledger is not None:
+        ends &= is_open.any() | _pins_solution(pivots.cuts, weights, state.best.x, free)
+        ledger = ledger_of(pivots.cuts.points, pivots.cuts.rows, weights)
+    # If the box must grow, it had better grow along every variable that has come far.
+    came_far = jnp.abs(state.best.x - plan.origin) > plan.box.radius / 8
+    can_grow = free & ((plan.box.lower > setting.lower) | (plan.box.upper < setting.upper))
+    proved = state._replace(
+        phase=jnp.asarray(Phase.PROVED),
+        flags=state.flags | jnp.where(closed, jnp.int32(Flag.CLOSED), 0),
+        gap=gap,
+        bound=state.best.value - gap,
+        is_open=is_open | (is_open.any() & came_far & can_grow),
+        ledger=ledger,
+    )
+    # A gap that closed without a proof comes of errors in the rays, which a new cone has not.
+    again = ~closed & (pivots.patience > 0) & (pivots.attempts < ATTEMPTS)
+    # Least-volume steps go back to their own best point. From the very optimum they would close
+    # the gap with two cuts, or stall on a value that rounding has made too low.
+    best, aside = select(again, (state.best, pivots.aside), (pivots.aside, state.best))
+    phase = lax.select(again, Phase.SEEKING, Phase.CUTTING)
+    resumed = state._replace(phase=phase, best=best, pivots=pivots._replace(aside=aside))
+    return select(ends | has(state.flags, Flag.PAUSED), proved, resumed)
+
+
+def with_best_point(state: Round) -> Round:
+    """The round with any better point that `conclude` has set aside."""
+    if state.pivots is None:
+        return state
+    aside = state.pivots.aside
+    gap = larger(state.gap - (state.best.value - aside.value), 0)
+    return select(aside.value < state.best.value, state._replace(best=aside, gap=gap), state)
+
+
+def proved_bound(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Bound:
+    """What the pivots' cuts prove, with a margin."""
+    assert state.pivots is not None
+    scale, pivots = round_scale(state), state.pivots
+    target = problem.tol * scale
+    bound = prove(setting, plan.box, state.best, pivots.cuts, pivots.cone, target)
+    # Pivots often land on the optimum, where only a margin covers the rounding that was not seen.
+    spare = smaller((target - bound.gap) / 2, epsilon(scale) ** 0.5 * scale)
+    return bound._replace(gap=bound.gap + jnp.where(spare >= 0, spare, 16 * bound.rounding))
+
+
+def _pins_solution(cuts: Cuts, weights: Array, x: Array, free: Array) -> Array:
+    """Whether every facet carries weight, as derivatives need.
+
+    Two opposite cuts can prove a bound, and yet say how x moves along one direction only.
+    Least-volume steps spread the weight over all the pieces that meet at the solution.
+    """
+    pulls = weights * dot(jnp.abs(cuts.normals), natural_size(x))
+    # Derivatives square the weights, and lose those whose squares are near rounding.
+    return jnp.count_nonzero(pulls > 2 * epsilon(x) ** (1 / 3) * pulls.max()) > free.sum(dtype=int)
