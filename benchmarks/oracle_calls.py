@@ -68,7 +68,7 @@ def compare_yardsticks():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[5, 20])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[2, 5, 10, 20, 50, 100])
     sizes = parser.parse_args().sizes
     jax.config.update("jax_enable_x64", True)
     print_machine("optax", "scipy")
