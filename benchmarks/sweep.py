@@ -1,4 +1,4 @@
-"""Count false successes, invalid bounds and wrong verdicts on problems with planted optima.
+"""Count false successes, invalid bounds and wrong verdicts on problems with known optima.
 
 Rounding is allowed 4 eps times the size of the Lagrangian's terms at the solution. A success is
 false if the exact objective at its x exceeds the optimum by more than that plus the tolerance,
@@ -9,17 +9,20 @@ A verdict is wrong if it is neither the truth nor an admission (PRECISION_LIMIT,
 import argparse
 import collections
 import functools
+import itertools
 import sys
 
 import jax
 import numpy as np
 
 import jaxsimplex
-from benchmarks import planted
+from benchmarks import planted, written
 from benchmarks.common import print_header, print_row
 from jaxsimplex import Status
 
 FAULTS = ("false success", "invalid bound", "wrong verdict")
+KINDS = (*planted.KINDS, *written.KINDS)
+ADMISSIONS = (Status.PRECISION_LIMIT, Status.MAX_STEPS)
 TOLERANCES = {"float32": (1e-5, 3e-5), "float64": (1e-8, 1e-9)}
 
 
@@ -27,10 +30,9 @@ def judge(kind, data, truth, solution, dtype):
     """The faults of one solution, and whether it found the truth."""
     tol, feas_tol = TOLERANCES[dtype]
     x, status = np.asarray(solution.x, float), Status(int(solution.status))
-    admissions = (Status.PRECISION_LIMIT, Status.MAX_STEPS)
     found = {
         "right": status == truth.status,
-        "wrong verdict": status not in (truth.status, *admissions),
+        "wrong verdict": status not in (truth.status, *ADMISSIONS),
     }
     if truth.status != Status.OPTIMAL:
         unbounded = truth.status == Status.UNBOUNDED
@@ -55,23 +57,48 @@ def judge(kind, data, truth, solution, dtype):
     return found
 
 
+def judge_written(known, solution, dtype):
+    tol, feas_tol = TOLERANCES[dtype]
+    x = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(solution.x)], dtype=float)
+    rounding, solved = 4 * np.finfo(dtype).eps * known.terms, solution.status == Status.OPTIMAL
+    errors = (known.exact(x, feas_tol) - known.optimum, (known.optimum - solution.value) / 10)
+    return {
+        "right": solved,
+        "wrong verdict": not solved and solution.status not in ADMISSIONS,
+        "invalid bound": not solution.lower_bound <= known.optimum + rounding,
+        "false success": solved and not max(errors) <= tol * known.scale + rounding,
+    }
+
+
 @functools.cache
-def solver(kind):
-    return jaxsimplex.batched(functools.partial(planted.solve, kind))
+def solver(solve, *args):
+    return jaxsimplex.batched(functools.partial(solve, *args))
+
+
+def solve_all(solve, problems, dtype):
+    stacked = jax.tree.map(
+        lambda *leaves: np.stack(leaves).astype(dtype), *(p[0] for p in problems)
+    )
+    solutions = jax.tree.map(np.asarray, solve(stacked))
+    return [jax.tree.map(lambda leaf, k=k: leaf[k], solutions) for k in range(len(problems))]
 
 
 def run(kind, size, count, dtype, seed=0):
     """Each of `count` problems of every variant: its variant, findings, data and solution."""
+    rng = np.random.default_rng([seed, KINDS.index(kind), size])
+    if kind in written.KINDS:
+        draw, solve = written.KINDS[kind]
+        problems = [draw(rng, size) for _ in range(count)]
+        for problem, solution in zip(
+            problems, solve_all(solver(solve), problems, dtype), strict=True
+        ):
+            yield kind, judge_written(problem[1], solution, dtype), problem, solution
+        return
     variants = np.repeat(planted.VARIANTS, count)
-    rng = np.random.default_rng([seed, planted.KINDS.index(kind), size])
     problems = [planted.draw(rng, kind, variant, size) for variant in variants]
-    stacked = jax.tree.map(
-        lambda *leaves: np.stack(leaves).astype(dtype), *(p[0] for p in problems)
-    )
-    solutions = jax.tree.map(np.asarray, solver(kind)(stacked))
-    for index, (variant, (data, truth)) in enumerate(zip(variants, problems, strict=True)):
-        solution = jax.tree.map(lambda leaf, index=index: leaf[index], solutions)
-        yield variant, judge(kind, data, truth, solution, dtype), (data, truth), solution
+    solutions = solve_all(solver(planted.solve, kind), problems, dtype)
+    for variant, problem, solution in zip(variants, problems, solutions, strict=True):
+        yield variant, judge(kind, *problem, solution, dtype), problem, solution
 
 
 def main():
@@ -79,29 +106,22 @@ def main():
     parser.add_argument("--count", type=int, default=256, help="for each kind, variant and size")
     parser.add_argument("--sizes", type=int, nargs="+", default=[2, 5, 12])
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--dtypes", nargs="+", default=list(TOLERANCES))
     options = parser.parse_args()
     print_header("Precision", "Variant", "Problems", "Right status", *FAULTS)
     faults = 0
-    for dtype in TOLERANCES:
+    for dtype in options.dtypes:
         tally = collections.defaultdict(collections.Counter)
         with jax.enable_x64(dtype == "float64"):
-            for kind in planted.KINDS:
-                for size in options.sizes:
-                    for variant, found, (_, truth), _ in run(
-                        kind, size, options.count, dtype, options.seed
-                    ):
-                        for group in [
-                            variant,
-                            *["all solvable"] * (truth.status == Status.OPTIMAL),
-                        ]:
-                            tally[group].update(
-                                {"count": 1} | {k: int(v) for k, v in found.items()}
-                            )
-        for group in (*planted.VARIANTS, "all solvable"):
+            for kind, size in itertools.product(KINDS, options.sizes):
+                for variant, found, _, _ in run(kind, size, options.count, dtype, options.seed):
+                    for group in (variant, "all"):
+                        tally[group].update({"count": 1} | {k: int(v) for k, v in found.items()})
+        for group in (*planted.VARIANTS, *written.KINDS, "all"):
             counts = tally[group]
             share = f"{counts['right'] / counts['count']:.2%}"
             print_row(dtype, group, counts["count"], share, *(counts[fault] for fault in FAULTS))
-            faults += sum(counts[fault] for fault in FAULTS)
+        faults += sum(tally["all"][fault] for fault in FAULTS)
     sys.exit(faults > 0)
 
 

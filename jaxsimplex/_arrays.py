@@ -68,6 +68,12 @@ def _index_of_largest(keys: Array) -> Array:
     return (mask - (((keys | mask) - places).max(-1) & mask)).astype(jnp.int32)
 
 
+def grain(values: Array) -> Array:
+    """The worth of the last nonzero binary digit. It is coarse where large terms cancelled."""
+    bits = _bits(jnp.abs(values))
+    return jnp.abs(values) - lax.bitcast_convert_type(bits & (bits - 1), values.dtype)
+
+
 def entry(array: Array, index: Array) -> Array:
     """`array[index]` for a traced index that is known to be in range."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

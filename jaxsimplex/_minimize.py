@@ -53,7 +53,8 @@ def minimize(
       radius: The half-width of the first search box, a scalar or shaped like `x0`. The box
         grows when it is too small.
       tol: The gap to stop at, relative to `max(abs(value), 1)`, and tighter for an objective
-        that varies by less than 1. The default is 1e-8 in float64 and 1e-5 in float32.
+        that varies by less than 1 over the size of `x`. The default is 1e-8 in float64 and 1e-5
+        in float32.
       feas_tol: How far outside a constraint `x` may lie, relative to its own size. It is used
         only if the gap cannot be closed with strictly feasible points. The default is 1e-9 in
         float64 and 3e-5 in float32.

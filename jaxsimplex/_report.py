@@ -32,4 +32,5 @@ def report(structure: Structure, result: Result, prices: Multipliers | None = No
         num_evals=result.num_evals,
         multipliers=prices,
         history=history,
+        bound_radius=result.bound_radius,
     )

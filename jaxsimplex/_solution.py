@@ -2,14 +2,12 @@
 
 import dataclasses
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-
-# The status of a problem that has none yet. It never reaches the user.
-RUNNING = np.int32(-1)
 
 
 class Status(enum.IntEnum):
@@ -31,10 +29,10 @@ def code(status: Status) -> np.int32:
 _ADVICE = {
     Status.INFEASIBLE: "no point satisfies the constraints, equalities and bounds together. Check "
     "their signs (constraints mean g(x) <= 0); multipliers=True shows which ones conflict.",
-    Status.UNBOUNDED: "the objective was still falling at the edge of the largest search region. "
+    Status.UNBOUNDED: "the objective kept falling, without slowing down, as far as could be seen. "
     "Add the missing bound or constraint, or check the objective's sign.",
     Status.MAX_STEPS: "the gap was still open at max_steps. Raise max_steps or tol.",
-    Status.PRECISION_LIMIT: "rounding keeps the gap from closing. Raise tol, use float64 "
+    Status.PRECISION_LIMIT: "rounding keeps the search from a verdict. Raise tol, use float64 "
     "(jax.config.update('jax_enable_x64', True)), or centre and rescale the variables.",
     Status.NOT_CONVEX: "two evaluations contradict convexity, or an equality is not affine. Check "
     "signs, and give bounds that keep x where the functions are convex.",
@@ -89,6 +87,8 @@ class Solution:
       num_evals: The points at which the search needed the objective or constraints.
       multipliers: The Lagrange multipliers, if asked for.
       history: The recorded steps, if asked for.
+      bound_radius: How far from `x`, in the largest coordinate, `lower_bound` is proved; inf if it
+        holds everywhere.
     """
 
     x: Any
@@ -101,6 +101,7 @@ class Solution:
     num_evals: Array
     multipliers: Multipliers | None = None
     history: History | None = None
+    bound_radius: Array | float = math.inf
 
     @property
     def success(self) -> Array:

@@ -13,7 +13,7 @@ from jaxsimplex._leaves import reveal
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem, read_problem
 from jaxsimplex._report import report
-from jaxsimplex._solution import RUNNING, Solution
+from jaxsimplex._solution import Solution
 from jaxsimplex._solver import handover
 from jaxsimplex._solver.loop import finish, start
 from jaxsimplex._solver.review import review
@@ -31,7 +31,7 @@ class State(NamedTuple):
 
     @property
     def done(self) -> Array:
-        return self.plan.status != RUNNING
+        return self.plan.is_done
 
 
 class Solver:

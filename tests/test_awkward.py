@@ -37,7 +37,7 @@ def objective(x, p):
     )
 
 
-def general(max_steps=None, **changes):
+def general(max_steps=None, history=0, **changes):
     p = {
         name: np.asarray(value, jnp.zeros(()).dtype) for name, value in (DEFAULTS | changes).items()
     }
@@ -49,6 +49,7 @@ def general(max_steps=None, **changes):
         equalities=lambda x, p: p["E"] @ x - p["e"] + p["twist"] * (x @ x),
         bounds=(p["lower"], p["upper"]),
         max_steps=max_steps,
+        history=history,
     )
 
 

@@ -38,7 +38,14 @@ def pivot_to_the_end(slopes, heights):
             gap, (cone, marks) = cone.gap, pivoted(cone, slope, slack)
             assert cone.gap <= gap * (1 + 1e-12) and cone.weights.min() >= 0
             normals[marks], offsets[marks], rows[marks] = slope, height, OBJECTIVE
-    return cone, Cuts(np.zeros_like(normals), normals, offsets, np.zeros(SIZE + 1), rows)
+    return cone, Cuts(
+        np.zeros_like(normals),
+        normals,
+        offsets,
+        np.zeros(SIZE + 1),
+        rows,
+        1.0 * (rows == OBJECTIVE),
+    )
 
 
 def least_of_model(slopes, heights, bounds):
@@ -64,7 +71,7 @@ def test_pivots_solve_the_model_and_no_cone_can_spoil_the_proof(seed):
     assert heights.max() - cone.gap == pytest.approx(least, abs=1e-3 * float(cone.gap) + 1e-9)
 
     setting, best, ones = *at_zero(), np.ones(SIZE)
-    best, box = best._replace(value=heights.max()), Box(-ones, ones, ones, ones[:0], 0 * ones)
+    best, box = best._replace(value=heights.max()), Box(-ones, ones, ones, *[None] * 4)
     truth = heights.max() - least_of_model(slopes, heights, [(-1, 1)] * SIZE)
     assert proved_gap(setting, box, best, cuts, cone) == pytest.approx(float(cone.gap), rel=1e-9)
     for noise in 10.0 ** np.arange(-12, 2):

@@ -14,7 +14,6 @@ from jax import Array, lax
 from jaxsimplex._arrays import select, zeros_like
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solution import RUNNING
 from jaxsimplex._solver import handover
 from jaxsimplex._solver.loop import Result, finish, start
 from jaxsimplex._solver.review import review
@@ -42,7 +41,7 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
         return jax.vmap(fetch, out_axes=axes)(jnp.minimum(indices, count - 1))
 
     def is_active(lane: _Lane) -> Array:
-        return (lane.number < count) & (lane.plan.status == RUNNING)
+        return (lane.number < count) & ~lane.plan.is_done
 
     def is_busy(lane: _Lane) -> Array:
         return is_active(lane) & is_running(lane.state)
@@ -74,8 +73,8 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
     def conclude(problem: Problem, lane: _Lane) -> tuple[_Lane, Result]:
         reviewed = review(problem, lane.setting, lane.plan, lane.state)
         ended = ~is_busy(lane)
-        plan = select(ended & (lane.plan.status == RUNNING), reviewed, lane.plan)
-        lane = lane._replace(plan=plan, is_new=plan.status != RUNNING, needs_round=ended)
+        plan = select(ended & ~lane.plan.is_done, reviewed, lane.plan)
+        lane = lane._replace(plan=plan, is_new=plan.is_done, needs_round=ended)
         return lane, finish(problem, lane.setting, plan)
 
     def run_pass(carry: tuple[_Lane, Array, Result]) -> tuple[_Lane, Array, Result]:

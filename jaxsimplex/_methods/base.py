@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-# A proof of emptiness must exceed rounding by this factor, since the data were rounded too.
+# A contradiction between cuts must exceed rounding by this factor, as the data were rounded too.
 CLEAR_OF_ROUNDING = 8.0
 
 
@@ -36,17 +36,15 @@ class Verdict(NamedTuple):
 
     # No feasible point of the first region is more than this below the best value.
     gap: Array
-    # By how many times its own rounding the cut shows that the first region has no feasible point.
-    emptiness: Array
+    # The part of that which is an estimate of rounding.
+    rounding: Array
+    # The first region seems to hold no feasible point.
+    empty: Array
     # Rounding has caught up with the region, so that more cuts would prove nothing.
     spent: Array
-    # The weights that prove `gap` or `empty`, and those of the new region. Optional.
+    # The weights that prove `gap`, and those of the new region. Optional.
     proof: Pricing | None = None
     update: Pricing | None = None
-
-    @property
-    def empty(self) -> Array:
-        return self.emptiness > CLEAR_OF_ROUNDING
 
 
 class Method(abc.ABC):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, generic_direction, ratio
+from jaxsimplex._arrays import dot, epsilon, generic_direction, ratio, smaller
 from jaxsimplex._methods.base import CLEAR_OF_ROUNDING, Cut, Method, Verdict, read_flag
 
 
@@ -58,8 +58,7 @@ class Ellipsoid(Method):
         missed = cut.depth - width > CLEAR_OF_ROUNDING * noise
         gap = jnp.where(cut.is_objective, width - cut.depth + noise, jnp.inf)
         gap = jnp.where(missed & has_level, 0, gap)
-        infeasible = missed & ~has_level & ~cut.is_objective
-        emptiness = jnp.where(infeasible, ratio(cut.depth - width, noise, jnp.inf), 0)
+        empty = missed & ~has_level & ~cut.is_objective
 
         # Each cut is made shallower by its noise, so that rounding never cuts a solution off.
         depth = ratio((cut.depth if self.deep else 0) - noise, width)
@@ -70,9 +69,8 @@ class Ellipsoid(Method):
         moved = center - (1 + size * depth) / (size + 1) * axis
         axes = across * axes + jnp.outer((along - across) * axis, direction)
         spent = ~(width > 4 * size * noise) | (cut.depth > width) | jnp.all(moved == center)
-        return Region(moved, axes, free, has_level | cut.is_objective), Verdict(
-            gap, emptiness, spent
-        )
+        region = Region(moved, axes, free, has_level | cut.is_objective)
+        return region, Verdict(gap, smaller(noise, gap), empty, spent)
 
     def reach(self, region: Region) -> Array:
         largest = jnp.abs(region.axes).max(1)

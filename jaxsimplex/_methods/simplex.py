@@ -21,12 +21,22 @@ from jaxsimplex._arrays import (
     select,
     smaller,
 )
-from jaxsimplex._methods.base import Cut, Method, Pricing, Verdict, check_count, read_flag
+from jaxsimplex._methods.base import (
+    CLEAR_OF_ROUNDING,
+    Cut,
+    Method,
+    Pricing,
+    Verdict,
+    check_count,
+    read_flag,
+)
 
 # The simplex is spent once its facets are uncertain by this many of its heights, in total.
 _MOST_ERROR = 3.0
 # The slopes of a cut through the centroid sum to 1. Far less means that it missed.
 _LEAST_BITE = 0.1
+# A level shift by less than this share of the simplex is no progress.
+_LEAST_SHIFT = 1e-3
 # A level shift may shrink the simplex by this factor at most; a partial shift is also valid.
 _LEAST_SHRINK = 1e-3
 
@@ -111,9 +121,7 @@ class Simplex(Method):
         doubt = noise + dot(rises, errors)
         weight = level + cut.is_objective.astype(level.dtype)
         gap = ratio(doubt - cut.depth - least - cut.drop * level, weight, jnp.inf)
-        emptiness = jnp.where(
-            (weight == 0) & (cut.depth + least > 0), ratio(cut.depth + least, doubt, jnp.inf), 0
-        )
+        empty = (weight == 0) & (cut.depth + least > CLEAR_OF_ROUNDING * doubt)
 
         inverse_height = ratio(1, -least - cut.depth if self.deep else -least)
         at_anchor = is_at(anchor, alive.size)
@@ -146,11 +154,11 @@ class Simplex(Method):
         gains = jnp.where(at_anchor, gain, 0)
         level_weights = level_weights * factors + gains * cut.is_objective.astype(gain.dtype)
         errors = errors * factors + gains * noise
-        idle = (slopes.sum() < _LEAST_BITE) & (drop == 0)
+        idle = (slopes.sum() < _LEAST_BITE) & (drop * total < _LEAST_SHIFT)
         spent = ~(errors.sum() < _MOST_ERROR) | idle
         proof, update = Pricing(rises, anchor, jnp.ones_like(gap)), Pricing(factors, anchor, gain)
         region = Region(moved, offsets, alive, level_weights, errors)
-        return region, Verdict(gap, emptiness, spent, proof, update)
+        return region, Verdict(gap, ratio(doubt, weight, jnp.inf), empty, spent, proof, update)
 
     def merge(self, region: Region, cut: Cut, others: Cut) -> Cut:
         """Add each cut with the least weight that cancels a component; keep it if it helps."""

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, entry, epsilon, is_at, rough_argmax, select
+from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, rough_argmax, select
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.setting import Point, Setting
 from jaxsimplex._problem.problem import Problem
@@ -21,15 +22,27 @@ UNPRICED = -1
 _CONSTRAINT_NOISE, _OBJECTIVE_NOISE = 1 / 4, 1 / 32
 
 
+class Goal:
+    """What a round minimizes. Each is minimized subject to those before it."""
+
+    # The worst violation of the bounds on variables that are solved for, or of the constraints.
+    BOUNDS, CONSTRAINTS, OBJECTIVE = map(np.int32, range(3))
+
+
 class Box(NamedTuple):
-    """What one round searches: limits on every variable, and the slack given to constraints."""
+    """The problem that one round solves."""
 
     lower: Array
     upper: Array
     radius: Array
+    goal: Array
+    # The rest have an entry for the objective, each constraint, and each variable's bounds.
+    # How far it may exceed zero. `lower` and `upper` include that.
     slack: Array
-    # How far `lower` and `upper` reach beyond the bounds, for variables that are solved for.
-    margin: Array
+    # What it is multiplied by, so that violations can be compared.
+    weights: Array
+    # Rounding that its slope does not show.
+    noise: Array
 
 
 class Probe(NamedTuple):
@@ -37,25 +50,20 @@ class Probe(NamedTuple):
 
     x: Array
     row: Array
-    # The objective's value, or by how much the row exceeds its slack.
+    # Whether the row is part of the round's goal. If not, it is violated.
+    is_goal: Array
+    # By how much the row exceeds its slack, times its weight.
     value: Array
     height: Array
     normal: Array
     # The absolute gradient in all variables, free or not.
     steepness: Array
-    # The size of the terms that the row's value is rounded from.
+    # The size of the terms that the value is rounded from, and how far that may have moved it.
     terms: Array
+    noise: Array
     # By how much the worst constraint is violated; inf if the constraints were not evaluated.
     violation: Array
     finite: Array
-
-    @property
-    def is_objective(self) -> Array:
-        return self.row == OBJECTIVE
-
-    @property
-    def noise(self) -> Array:
-        return rounding(self.value, self.terms, self.is_objective)
 
     def height_at(self, point: Array) -> Array:
         return self.height + dot(self.normal, point - self.x)
@@ -71,12 +79,12 @@ def blank_probe(like: Array) -> Probe:
     """The cut 0 <= 0, which changes nothing."""
     vector, zero = jnp.zeros_like(like), jnp.zeros((), like.dtype)
     row, no = jnp.int32(UNPRICED), jnp.zeros((), bool)
-    return Probe(vector, row, zero, zero, vector, vector, zero, zero + jnp.inf, no)
+    return Probe(vector, row, no, zero, zero, vector, vector, zero, zero, zero + jnp.inf, no)
 
 
 def better_point(best: Point, probe: Probe) -> Point:
     """The lower of two feasible points, or else the less infeasible."""
-    value = jnp.where(probe.is_objective, probe.value, jnp.inf)
+    value = jnp.where(probe.is_goal, probe.value, jnp.inf)
     wins = (value < best.value) | ((best.value == jnp.inf) & (probe.violation < best.violation))
     return select(wins, Point(probe.x, value, probe.violation, probe.noise), best)
 
@@ -96,33 +104,50 @@ def make_probe(
     subspace, x, height = setting.subspace, setting.place(point), value
     if len(subspace.offsets):
         height = value + dot(gradient, subspace.lift(point) - x)
-    steepness = jnp.abs(gradient)
+    steepness, is_objective = jnp.abs(gradient), row == OBJECTIVE
     terms = dot(steepness, subspace.sizes(point) + epsilon(x) * box.radius)
     # The margin keeps the products that the methods form from overflowing.
     finite = jnp.isfinite(1e4 * (value + terms / epsilon(x)))
-    normal, violation = subspace.reduce(gradient), jnp.where(row == OBJECTIVE, 0, value)
-    return Probe(x, row, value, height, normal, steepness, terms, violation, finite)
+    normal, violation = subspace.reduce(gradient), jnp.where(is_objective, 0, value)
+    noise = rounding(value, terms, is_objective)
+    return Probe(
+        x, row, is_objective, value, height, normal, steepness, terms, noise, violation, finite
+    )
 
 
-def is_outside(setting: Setting, box: Box, point: Array) -> Array:
+def _charged(probe: Probe, box: Box, index: Array) -> Probe:
+    return probe._replace(noise=larger(entry(box.noise, index), probe.noise))
+
+
+def needs_no_evaluation(setting: Setting, box: Box, point: Array) -> Array:
+    """Whether the box alone gives the cut at this point."""
     lifted = setting.subspace.lift(point)
-    return jnp.any((lifted < box.lower) | (lifted > box.upper))
+    return jnp.any((lifted < box.lower) | (lifted > box.upper)) | (box.goal == Goal.BOUNDS)
 
 
 def probe_box(problem: Problem, setting: Setting, box: Box, point: Array) -> Probe:
     """The most violated side of the box, which costs no evaluation."""
-    lifted = setting.subspace.lift(point)
-    excess = jnp.maximum(box.lower - lifted, lifted - box.upper)
-    index = rough_argmax(excess / box.radius)
-    above = entry(lifted > box.upper, index)
+    lifted, first = setting.subspace.lift(point), first_bound_row(problem)
+    excess = jnp.maximum(box.lower - lifted, lifted - box.upper) * box.weights[first:]
+    scores, is_goal = excess / box.radius, jnp.zeros((), bool)
+    if problem.num_equalities:
+        free, seeks = setting.subspace.free, box.goal == Goal.BOUNDS
+        is_goal = seeks & ~jnp.any(free & (excess > 0))
+        others = jnp.where(seeks & ~free, -jnp.inf, scores)
+        scores = jnp.where(is_goal, jnp.where(setting.subspace.basic, excess, -jnp.inf), others)
+    index = rough_argmax(scores)
+    above = entry(lifted - box.upper > box.lower - lifted, index)
     is_bound = entry(
         jnp.where(above, box.upper >= setting.upper, box.lower <= setting.lower), index
     )
-    row = first_bound_row(problem) + index + jnp.where(above, jnp.int32(point.size), 0)
+    row = first + index + jnp.where(above, jnp.int32(point.size), 0)
     sign = jnp.where(above, 1, -1).astype(point.dtype)
-    gradient, value = jnp.where(is_at(index, point.size), sign, 0), entry(excess, index)
+    gradient = jnp.where(is_at(index, point.size), sign * box.weights[first:], 0)
+    value = entry(excess, index)
     probe = make_probe(setting, box, point, jnp.where(is_bound, row, UNPRICED), value, gradient)
-    return probe._replace(x=lifted, height=value, violation=jnp.full_like(value, jnp.inf))
+    return _charged(probe, box, first + index)._replace(
+        x=lifted, is_goal=is_goal, height=value, violation=jnp.full_like(value, jnp.inf)
+    )
 
 
 def probe_functions(problem: Problem, setting: Setting, box: Box, point: Array) -> Probe:
@@ -135,29 +160,32 @@ def probe_functions(problem: Problem, setting: Setting, box: Box, point: Array) 
 
     if problem.num_constraints:
         rows, pull_back = functions.linearize(problem, "constraints", x)
-        excess = rows - box.slack
+        weights = box.weights[1 : 1 + rows.size]
+        excess = (rows - box.slack[1 : 1 + rows.size]) * weights
         worst = rough_argmax(excess)
 
         def constraint() -> tuple[Array, Array, Array]:
-            weights = is_at(worst, rows.size).astype(x.dtype)
-            return 1 + worst, entry(excess, worst), pull_back(weights)
+            chosen = jnp.where(is_at(worst, rows.size), weights, 0)
+            return 1 + worst, entry(excess, worst), pull_back(chosen)
 
         # Two pull-backs, so that a NaN in the branch not taken stays there.
-        found = lax.cond(entry(excess, worst) <= 0, objective, constraint)
+        is_feasible = (entry(excess, worst) <= 0) & (box.goal == Goal.OBJECTIVE)
+        found = lax.cond(is_feasible, objective, constraint)
     else:
         found = objective()
-    probe = make_probe(setting, box, point, *found)
+    probe = _charged(make_probe(setting, box, point, *found), box, found[0])
     crossed_pole = jnp.any(setting.pole_signs * functions.poles(problem, x) < 0)
-    return probe._replace(finite=probe.finite & ~crossed_pole)
+    is_goal = probe.is_goal | (box.goal == Goal.CONSTRAINTS)
+    return probe._replace(is_goal=is_goal, finite=probe.finite & ~crossed_pole)
 
 
 def probe_violated(problem: Problem, setting: Setting, box: Box, point: Array, most: int) -> Probe:
     """A stack of the `most` constraints that are violated most, by one pull-back each."""
     rows, pull_back = functions.linearize(problem, "constraints", setting.place(point))
-    excess, indices = lax.top_k(rows - box.slack, min(most, rows.size))
+    excess, indices = lax.top_k(rows - box.slack[1 : 1 + rows.size], min(most, rows.size))
 
     def probe(value: Array, index: Array) -> Probe:
         gradient = pull_back(is_at(index, rows.size).astype(rows.dtype))
-        return make_probe(setting, box, point, 1 + index, value, gradient)
+        return _charged(make_probe(setting, box, point, 1 + index, value, gradient), box, 1 + index)
 
     return jax.vmap(probe)(excess, indices)

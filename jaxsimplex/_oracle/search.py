@@ -17,8 +17,8 @@ from jaxsimplex._oracle.probe import (
     better_point,
     blank_probe,
     first_wall_row,
-    is_outside,
     make_probe,
+    needs_no_evaluation,
     probe_functions,
 )
 from jaxsimplex._oracle.setting import Point, Setting
@@ -71,7 +71,7 @@ def ask(problem: Problem, setting: Setting, box: Box, center: Array, best: Point
     def evaluate(old: _Search) -> _Search:
         probe = probe_functions(problem, setting, box, old.query)
         height, best = probe.height_at(center), old.answer.best
-        level = jnp.where(probe.is_objective, jnp.minimum(best.value, probe.value), 0)
+        level = jnp.where(probe.is_goal, jnp.minimum(best.value, probe.value), 0)
         useful = (height >= level) | (old.stage == _AT_CENTER) | ~has_anchor
         answer = old.answer._replace(probe=probe, height=height, num_evals=old.answer.num_evals + 1)
         new = old._replace(answer=answer)
@@ -115,7 +115,7 @@ def _scout(setting: Setting, box: Box, start: Array, center: Array, turn: Array)
     direction = jnp.where(turn % 3 == 0, generic_direction(start), diagonal)
     step = direction * box.radius * 0.25 ** (turn // 3).astype(start.dtype)
     point = jnp.clip(start + step, box.lower, box.upper)
-    return jnp.where(is_outside(setting, box, point), center, point)
+    return jnp.where(needs_no_evaluation(setting, box, point), center, point)
 
 
 def _edges(problem: Problem, setting: Setting, x: Array) -> Array:
@@ -129,10 +129,10 @@ def _along_wall(
     """Cut along the edge of the domain.
 
     From a feasible point the bisection has ended on the edge, where the term that changes sign
-    gives a supporting plane. Without one, a positive term is only a hint.
+    gives a supporting plane. Without one, a term that is positive at the center is a hint.
     """
     proved = jnp.isfinite(search.answer.best.value)
-    point = search.outside
+    point = jnp.where(proved, search.outside, center)
     here = _edges(problem, setting, setting.place(search.inside))
     beyond, push_forward = jax.linearize(
         lambda x: _edges(problem, setting, x), setting.place(point)

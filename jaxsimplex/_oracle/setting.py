@@ -1,4 +1,4 @@
-"""What is worked out once for a problem: its subspace, its start, and verdicts known at once."""
+"""What is worked out once for a problem: its subspace, its start, and its evident flaws."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,9 @@ from jaxsimplex._arrays import dot, generic_direction, natural_size
 from jaxsimplex._oracle import functions
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.subspace import Subspace, eliminate, negligible
-from jaxsimplex._solution import RUNNING, Status, code
 
 # By a common convention, bounds this large mean "none".
-_NO_BOUND = 0.999e20
+NO_BOUND = 0.999e20
 
 
 class Point(NamedTuple):
@@ -63,14 +62,23 @@ class Setting(NamedTuple):
         return jnp.where(jnp.abs(residual) > allowance, residual, 0)
 
 
-def prepare(problem: Problem) -> tuple[Setting, Point, Array]:
-    """The setting, the evaluated start, and the status if it is already known."""
+class Flaws(NamedTuple):
+    """What is wrong with a problem before any cut. At most one holds."""
+
+    # The bounds cross, or the equalities contradict each other.
+    conflict: Array
+    curved: Array
+    not_finite: Array
+
+
+def prepare(problem: Problem) -> tuple[Setting, Point, Flaws]:
+    """The setting, the evaluated start, and what is already known to be wrong."""
     lower, upper, start = problem.parameters.lower, problem.parameters.upper, problem.start
     unreadable = jnp.any(jnp.isnan(lower) | jnp.isnan(upper) | ~jnp.isfinite(start))
     crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
     overlap = jnp.max(jnp.where(lower > upper, lower - upper, 0))
-    lower = jnp.where(lower > -_NO_BOUND, lower, -jnp.inf)
-    upper = jnp.where(upper < _NO_BOUND, upper, jnp.inf)
+    lower = jnp.where(lower > -NO_BOUND, lower, -jnp.inf)
+    upper = jnp.where(upper < NO_BOUND, upper, jnp.inf)
     start = jnp.clip(jnp.where(jnp.isfinite(start), start, 0), lower, upper)
 
     equalities, curved = _read_equalities(problem, lower, upper, start)
@@ -80,24 +88,26 @@ def prepare(problem: Problem) -> tuple[Setting, Point, Array]:
         -equalities.residual(pinned),
         equalities.rhs_sizes + dot(jnp.abs(equalities.matrix), jnp.abs(pinned)),
         lower < upper,
+        (lower > -jnp.inf) | (upper < jnp.inf),
     )
     unreadable |= ~jnp.all(jnp.isfinite(equalities.residual(start)))
     setting = Setting(lower, upper, equalities, subspace, jnp.zeros(0, start.dtype))
     contradictory = jnp.any(setting.contradictions(start) != 0)
-    status = jnp.where(crossed | contradictory, code(Status.INFEASIBLE), RUNNING)
-    status = jnp.where(curved & ~crossed, code(Status.NOT_CONVEX), status)
-    status = jnp.where(unreadable, code(Status.NON_FINITE), status)
+    curved &= ~crossed & ~unreadable
+    flaws = Flaws((crossed | contradictory) & ~curved & ~unreadable, curved, unreadable)
 
     nowhere = Point(start, *(jnp.full((), v, start.dtype) for v in (jnp.inf, overlap, 0)))
     first = lax.cond(crossed | unreadable, lambda: nowhere, lambda: assess(problem, setting, start))
-    first = first._replace(value=jnp.where(status == RUNNING, first.value, jnp.inf))
+    first = first._replace(
+        value=jnp.where(flaws.conflict | curved | unreadable, jnp.inf, first.value)
+    )
 
     # A start on a bound may sit on a pole; the side that counts is the one inside the bounds.
     inward = jnp.where(first.x == lower, 1, jnp.where(first.x == upper, -1, 0)).astype(start.dtype)
     inside = jnp.clip(first.x + inward * 1e-3 * natural_size(first.x), lower, upper)
     negative = jnp.where(jnp.isfinite(first.value), -1, 0)
     signs = jnp.where(functions.poles(problem, inside) < 0, negative, 1).astype(start.dtype)
-    return setting._replace(pole_signs=signs), first, status
+    return setting._replace(pole_signs=signs), first, flaws
 
 
 def assess(problem: Problem, setting: Setting, point: Array) -> Point:

@@ -68,8 +68,24 @@ def _only_end_read(program: Program, slot: int, matrix: Array) -> int:
 
 @jax.custom_jvp
 def _largest(matrix: Array) -> Array:
+    """The best Rayleigh quotient in the plane of the top vector and its residual.
+
+    Beside a far larger eigenvalue, squaring cannot tell the top ones apart. A cut then lies below
+    this value, and the difference is measured as rounding.
+    """
     vector = _top_vector(matrix)
-    return dot(vector, dot(matrix, vector))
+    image = dot(matrix, vector)
+    quotient = dot(vector, image)
+    residual = image - quotient * vector
+    residual -= dot(residual, vector) * vector
+    length = jnp.sqrt(dot(residual, residual))
+    other = ratio(residual, length)
+    half_gap = (quotient - dot(other, dot(matrix, other))) / 2
+    root = jnp.sqrt(half_gap**2 + length**2)
+    gain = jnp.where(half_gap > 0, ratio(length**2, root + half_gap), root - half_gap)
+    # A residual of mere rounding has no direction, and one that overflowed shows nothing.
+    is_real = (length > 8 * epsilon(matrix) * jnp.abs(quotient)) & (gain < jnp.inf)
+    return quotient + jnp.where(is_real, gain, 0)
 
 
 @_largest.defjvp

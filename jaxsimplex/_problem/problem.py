@@ -18,7 +18,7 @@ from jaxsimplex._problem.tracing import Function, trace
 from jaxsimplex._problem.variables import Layout, as_real_array, read_like_variable, read_variable
 
 DEFAULT_METHOD = Simplex()
-_DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
+DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
 _DEFAULT_FEAS_TOL = {4: 3e-5, 8: 1e-9}
 _MOST_STEPS = 2**31 - 2
 
@@ -78,6 +78,12 @@ class Problem:
         equalities = self.structure.equalities
         return equalities.layout.size if equalities else 0
 
+    @property
+    def has_curved_constraints(self) -> bool:
+        """Whether they are not plainly affine."""
+        constraints = self.structure.constraints
+        return bool(constraints and constraints.layout.size and not constraints.program.is_affine())
+
     def with_structure(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, structure=dataclasses.replace(self.structure, **changes))
 
@@ -128,7 +134,7 @@ def read_problem(
         Parameters(data, captured, lower, upper),
         start,
         None if radius is None else read_radius(radius, layout, dtype),
-        _read_tolerance(tol, "tol", dtype, _DEFAULT_TOL),
+        _read_tolerance(tol, "tol", dtype, DEFAULT_TOL),
         _read_tolerance(feas_tol, "feas_tol", dtype, _DEFAULT_FEAS_TOL),
         _read_max_steps(max_steps, method.default_steps(layout.size)),
     )

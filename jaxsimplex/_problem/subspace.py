@@ -11,6 +11,10 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, ratio, with_entry
 
+# A bounded variable is solved for only if its pivot is this much larger than any other. Its bounds
+# then become rows, which the box no longer keeps. With far less, small pivots would cost digits.
+_RELUCTANCE = 1e-2
+
 
 class Subspace(NamedTuple):
     """Row k says that the variable marked in `solved[k]` is `offsets[k] - slopes[k] @ x`.
@@ -51,6 +55,10 @@ class Subspace(NamedTuple):
         terms = self.offset_sizes + dot(jnp.abs(self.slopes), jnp.abs(point))
         return jnp.where(self.basic, dot(terms, self.solved), jnp.abs(point))
 
+    def reduce_sizes(self, sizes: Array) -> Array:
+        """How large the terms are that `reduce` sums, for a gradient of these sizes."""
+        return self._replace(slopes=-jnp.abs(self.slopes)).reduce(sizes)
+
     def reduce(self, gradient: Array) -> Array:
         """A gradient with respect to the free variables alone."""
         if len(self.offsets):
@@ -67,7 +75,9 @@ def negligible(like: Array) -> float:
     return epsilon(like) ** (2 / 3)
 
 
-def eliminate(matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array) -> Subspace:
+def eliminate(
+    matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array, bounded: Array
+) -> Subspace:
     """Gauss-Jordan elimination of `matrix @ x == rhs` over the `movable` variables."""
     count, size = matrix.shape
     most = min(count, size)
@@ -76,7 +86,9 @@ def eliminate(matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array) -> Su
     if not count:
         return Subspace(movable, solved, solved, rhs, rhs, sources)
     matrix = jnp.where(movable[None], matrix, 0)
-    balance = _balance(jnp.abs(matrix))
+    balance = (
+        _balance(jnp.abs(matrix)) * jnp.where(bounded, _RELUCTANCE, 1).astype(matrix.dtype)[None]
+    )
     table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
     sizes = jnp.concatenate([jnp.abs(matrix), rhs_sizes[:, None]], axis=1)
 

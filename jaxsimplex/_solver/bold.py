@@ -12,6 +12,7 @@ from jaxsimplex._methods import cone as cones
 from jaxsimplex._oracle.probe import (
     UNPRICED,
     Box,
+    Goal,
     Probe,
     blank_probe,
     first_bound_row,
@@ -24,7 +25,7 @@ from jaxsimplex._solver.bound import Cuts
 from jaxsimplex._solver.handover import proved_bound
 from jaxsimplex._solver.memory import Memory, depths
 from jaxsimplex._solver.pivots import Pivots
-from jaxsimplex._solver.state import Phase, Plan, Round, round_scale
+from jaxsimplex._solver.state import Phase, Plan, Round, target
 from jaxsimplex._solver.step import cheapest_answer, is_running, noted, recorded
 
 # The steps allowed for each halving of the gap, for each facet. Hard problems take up to about 5.
@@ -53,13 +54,14 @@ def begin(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round
         zeros,
         zeros,
         jnp.where(is_bound, first_bound_row(problem) + rows, UNPRICED),
+        zeros,
     )
     cuts = jax.tree.map(lambda new, old: jnp.concatenate([new[None], old]), _cut(probe), walls)
     slacks = jnp.concatenate([_slack(probe, best)[None], jnp.abs(corner - best.x)])
     cone, zero = cones.corner(probe.normal, sides, slacks), jnp.zeros_like(best.value)
     counts = (jnp.int32(0), state.pivots.attempts + 1)
     pivots = Pivots(cone, cuts, zero + _FIRST_STRIDE, zero, zero + jnp.inf, *counts, best)
-    return _timed(problem, state, pivots)
+    return _timed(problem, plan, state, pivots)
 
 
 def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
@@ -88,12 +90,12 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     probe, state = answer.probe, noted(problem, setting, plan, state, answer)
     drop = old.value - state.best.value
 
-    crossing = cones.cross(cone, probe.normal, probe.is_objective, _slack(probe, old))
-    keeps_target = probe.is_objective & ~crossing.removes(moves)
+    crossing = cones.cross(cone, probe.normal, probe.is_goal, _slack(probe, old))
+    keeps_target = probe.is_goal & ~crossing.removes(moves)
     is_wasted = probe.finite & ~crossing.removes_apex & ~keeps_target
     cone, is_new = cones.exchange(cone, crossing)
     cuts = _with_cut(cuts, is_new, _cut(probe))
-    nearer = dot(cuts.normals, state.best.x - old.x) + drop * cuts.of_objective
+    nearer = dot(cuts.normals, state.best.x - old.x) + drop * cuts.of_goal
     slacks = larger(cone.slacks - nearer, 0) + epsilon(nearer) / 2 * jnp.abs(nearer)
     # A new facet through the new best point has only its own rounding, not that of the way there.
     slacks = jnp.where(is_new & (drop > 0), probe.noise, slacks)
@@ -105,18 +107,18 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     pivots = pivots._replace(
         cone=cone._replace(slacks=slacks),
         cuts=cuts,
-        stride=jnp.where(answer.num_evals > 0, adapted, stride),
+        stride=jnp.where((answer.num_evals > 0) | (plan.box.goal == Goal.BOUNDS), adapted, stride),
         caution=jnp.where(is_wasted, 1, _FADING * caution),
         patience=jnp.where(is_spent, 0, pivots.patience),
     )
-    state = _timed(problem, state, pivots)
+    state = _timed(problem, plan, state, pivots)
     if state.tally.history is None:
         return state
-    gap, _, is_open, _ = proved_bound(problem, setting, plan, state)
+    gap, _, is_open, drift, _ = proved_bound(problem, setting, plan, state)
     volume = cones.log_volume(pivots.cone, setting.subspace.free)
     volume = smaller(volume, problem.structure.method.log_volume(state.region))
-    bound = jnp.where(is_open.any(), -jnp.inf, state.best.value - gap)
-    return recorded(problem, plan, state, jnp.where(probe.finite, probe.x, query), bound, volume)
+    gap = jnp.where(jnp.any(is_open | (drift > 0)), jnp.inf, gap)
+    return recorded(problem, plan, state, jnp.where(probe.finite, probe.x, query), gap, volume)
 
 
 def _heading(state: Round, pivots: Pivots, moves: Array) -> Array:
@@ -145,12 +147,12 @@ def _adapted(stride: Array, drop: Array, promise: Array, keeps_target: Array) ->
     return jnp.where(is_right, bolder, usual)
 
 
-def _timed(problem: Problem, state: Round, pivots: Pivots) -> Round:
+def _timed(problem: Problem, plan: Plan, state: Round, pivots: Pivots) -> Round:
     """The round with these pivots, which end if the gap is closed or has not halved in time."""
     gap = pivots.cone.gap
     halved = gap < pivots.milestone
     patience = jnp.where(halved, PATIENCE * len(pivots.cuts.rows), pivots.patience - 1)
-    aim = _AIM * problem.tol * round_scale(state)
+    aim = _AIM * target(problem, plan, state)
     goes_on = (gap > aim) & (patience > 0) & is_running(state)
     milestone = jnp.where(halved, gap / 2, pivots.milestone)
     return state._replace(
@@ -162,12 +164,13 @@ def _timed(problem: Problem, state: Round, pivots: Pivots) -> Round:
 def _slack(probe: Probe, best: Point) -> Array:
     """How far inside a cut the best point is. Rounding is added, so a surer copy can replace it."""
     terms = probe.normal * (best.x - probe.x)
-    slack = jnp.where(probe.is_objective, best.value, 0) - probe.height - terms.sum()
+    slack = jnp.where(probe.is_goal, best.value, 0) - probe.height - terms.sum()
     return jnp.abs(slack) + probe.noise + epsilon(terms) / 4 * jnp.abs(terms).sum()
 
 
 def _cut(probe: Probe) -> Cuts:
-    return Cuts(probe.x, probe.normal, probe.height, probe.noise, probe.row)
+    of_goal = probe.is_goal.astype(probe.x.dtype)
+    return Cuts(probe.x, probe.normal, probe.height, probe.noise, probe.row, of_goal)
 
 
 def _with_cut(cuts: Cuts, marks: Array, cut: Cuts) -> Cuts:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsimplex._arrays import dot, epsilon, larger, ratio, smaller
 from jaxsimplex._methods.cone import Cone
-from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, Box
+from jaxsimplex._oracle.probe import UNPRICED, Box
 from jaxsimplex._oracle.setting import Point, Setting
 
 
@@ -26,47 +26,49 @@ class Cuts(NamedTuple):
     heights: Array
     noises: Array
     rows: Array
-
-    @property
-    def of_objective(self) -> Array:
-        return (self.rows == OBJECTIVE).astype(self.heights.dtype)
+    # 1 for a cut of the round's goal, and 0 for one that limits it.
+    of_goal: Array
 
 
-class Bound(NamedTuple):
+class Certificate(NamedTuple):
     # No feasible point of the box is more than this below the best value.
     gap: Array
     # The part of that which is an estimate of rounding.
     rounding: Array
     # The variables along which the weighted cuts still fall at an artificial side of the box.
     is_open: Array
+    # How fast they may fall beyond it along the other variables, for all that rounding shows.
+    drift: Array
     weights: Array
 
 
 def prove(
     setting: Setting, box: Box, best: Point, cuts: Cuts, cone: Cone, tolerance: Array
-) -> Bound:
+) -> Certificate:
     """The bound of these cuts, with the cone's weights."""
     eps, steepness = epsilon(best.x), jnp.abs(cuts.normals)
     weights = _polished(cuts, cone)
     terms = cuts.normals * (best.x[None] - cuts.points)
-    slacks = jnp.where(cuts.rows == OBJECTIVE, best.value, 0) - cuts.heights - terms.sum(1)
+    slacks = cuts.of_goal * best.value - cuts.heights - terms.sum(1)
     # A cut that passes above the best point shows rounding, or worse, and is charged as much.
     noises = cuts.noises + eps / 4 * jnp.abs(terms).sum(1)
     slacks = jnp.abs(slacks) + noises
     extent = _extent(cuts, cone, weights, dot(weights, slacks))
 
     weights = jnp.where(cuts.rows == UNPRICED, 0, weights)
-    weights /= dot(weights, cuts.of_objective)
+    weights /= dot(weights, cuts.of_goal)
     slope, sizes = dot(weights, cuts.normals), dot(weights, steepness)
     below, above = smaller(extent, best.x - box.lower), smaller(extent, box.upper - best.x)
     doubt = eps / 4 * sizes
     falls = larger((slope + doubt) * below, (doubt - slope) * above)
     gap = dot(weights, slacks) + jnp.where(setting.subspace.free, falls, 0).sum()
-    is_artificial = jnp.where(slope > 0, box.lower > setting.lower, box.upper < setting.upper)
+    leaves = (slope + doubt > 0) & (box.lower > setting.lower) & (extent > below)
+    leaves |= (doubt - slope > 0) & (box.upper < setting.upper) & (extent > above)
     # Steep cuts can hide a real slope in their rounding, so that must be small in itself too.
     is_level = _cancels(cuts, weights) & (falls <= tolerance)
-    is_open = is_artificial & ~is_level
-    return Bound(jnp.where(gap >= 0, gap, jnp.inf), dot(weights, noises), is_open, weights)
+    drift = jnp.where(leaves & is_level, jnp.abs(slope) + doubt, 0)
+    gap = jnp.where(gap >= 0, gap, jnp.inf)
+    return Certificate(gap, dot(weights, noises), leaves & ~is_level, drift, weights)
 
 
 def _cancels(cuts: Cuts, weights: Array) -> Array:
@@ -79,7 +81,7 @@ def _polished(cuts: Cuts, cone: Cone) -> Array:
     """The cone's weights after iterative refinement, and zero where they are mere rounding."""
     weights = cone.weights
     for _ in range(2):
-        missing = 1 - dot(weights, cuts.of_objective)
+        missing = 1 - dot(weights, cuts.of_goal)
         weights += dot(cone.rays, dot(weights, cuts.normals)) + missing * cone.weights
     return jnp.where(weights > _uncertainty(cuts, cone, weights), weights, 0)
 

@@ -5,57 +5,78 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, generic_direction, larger, natural_size, smaller
+from jaxsimplex._arrays import (
+    dot,
+    epsilon,
+    generic_direction,
+    grain,
+    larger,
+    natural_size,
+    select,
+    smaller,
+)
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.probe import Box
+from jaxsimplex._oracle.probe import OBJECTIVE, Box
 from jaxsimplex._oracle.search import Answer
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._solver.proof import APART
 
 
 class Watch(NamedTuple):
-    """What the evaluations of one round say about convexity."""
+    """The cut of a round that most contradicts its best point, and its latest constraint cut."""
 
-    # The most that an objective cut has overshot the best value, beyond expected rounding.
+    # How far it passes above that point, beyond the rounding that slopes show.
     overshoot: Array
-    # The largest terms that the objective's value was rounded from.
-    largest_terms: Array
-    # A constraint's cut has excluded the best point, which is feasible.
-    concave: Array
+    x: Array
+    row: Array
+    # Whether it is a limit that excludes the point. That goes before any cut of the goal.
+    excludes: Array
+    latest_row: Array
+    latest_noise: Array
 
 
 def new_watch(like: Array) -> Watch:
-    zero = jnp.zeros((), like.dtype)
-    return Watch(zero, zero, jnp.zeros((), bool))
+    zero, row = jnp.zeros((), like.dtype), jnp.int32(OBJECTIVE)
+    return Watch(zero, like, row, jnp.zeros((), bool), row, zero + jnp.inf)
 
 
 def observe(problem: Problem, box: Box, watch: Watch, answer: Answer) -> Watch:
     """Compare the new cut with the best point, which it must pass below."""
     probe, best, eps = answer.probe, answer.best, epsilon(watch.overshoot)
-    known = (best.value < jnp.inf) & (answer.num_evals > 0)
-    level = jnp.where(known & probe.is_objective, best.value, 0)
-    away = best.x - probe.x
+    is_evaluated = (
+        (answer.num_evals > 0) & (probe.row >= 0) & (probe.row <= problem.num_constraints)
+    )
+    known = (best.value < jnp.inf) & is_evaluated
+    level, away = jnp.where(known & probe.is_goal, best.value, 0), best.x - probe.x
     excess = jnp.where(known, (probe.height - level) + dot(probe.normal, away), 0)
     if problem.num_equalities:  # the best point was clipped off the equalities by up to this
-        excess -= 8 * dot(probe.steepness, box.margin)
+        excess -= 8 * dot(probe.steepness, box.slack[-away.size :])
     sizes = probe.terms + dot(probe.steepness, jnp.abs(away)) + jnp.abs(probe.value)
-    overshoot = jnp.where(probe.is_objective, excess - 4 * eps * (sizes + jnp.abs(level)), 0)
-    concave = watch.concave
-    if problem.num_constraints:
-        # A row may be a small difference of large constants, so the margin is generous.
-        margin = 4 * (eps**0.5 + 4 * problem.feas_tol) * (sizes + probe.steepness.sum())
-        concave |= ~probe.is_objective & (excess > margin)
-    largest_terms = larger(jnp.where(probe.is_objective, probe.terms, 0), watch.largest_terms)
-    return Watch(larger(overshoot, watch.overshoot), largest_terms, concave)
+    # A constraint may be a small difference of large constants, so its margin is generous.
+    generous = 4 * (eps**0.5 + 4 * problem.feas_tol) * (sizes + probe.steepness.sum())
+    generous += APART * staircase(probe.steepness, probe.x)
+    excess -= jnp.where(probe.is_goal, 4 * eps * (sizes + jnp.abs(level)), generous)
+    is_worse = jnp.where(watch.excludes == ~probe.is_goal, excess > watch.overshoot, excess > 0)
+    suspect = watch._replace(overshoot=excess, x=probe.x, row=probe.row, excludes=~probe.is_goal)
+    watch = select(is_worse & ~(watch.excludes & probe.is_goal), suspect, watch)
+    # The pieces of one row can differ in their rounding, and a measurement finds the worst.
+    recent = jnp.where(probe.row == watch.latest_row, 0.9 * watch.latest_noise, 0)
+    latest = watch._replace(latest_row=probe.row, latest_noise=larger(recent, probe.noise))
+    return select(is_evaluated & (probe.row != OBJECTIVE), latest, watch)
 
 
-def has_concave_row(problem: Problem, setting: Setting, x: Array) -> Array:
+def staircase(slopes: Array, x: Array) -> Array:
+    """The rounding if a variable is added to the largest one, which no measurement would show."""
+    return epsilon(x) * slopes.sum() * jnp.abs(x).max()
+
+
+def has_concave_row(problem: Problem, setting: Setting, x: Array, rounding: Array) -> Array:
     """Whether a constraint lies above its chord on either of two short segments near `x`.
 
     Cuts alone would not show it: those of a concave constraint keep only feasible points.
     """
-    constraints = problem.structure.constraints
-    if constraints is None or not constraints.layout.size or constraints.program.is_affine():
+    if not problem.has_curved_constraints:
         return jnp.zeros((), bool)
     half = smaller(natural_size(x) / 4, (setting.upper - setting.lower) / 4)
     middle = larger(smaller(x, setting.upper - 1.5 * half), setting.lower + 1.5 * half)
@@ -69,4 +90,6 @@ def has_concave_row(problem: Problem, setting: Setting, x: Array) -> Array:
     rows = lax.map(rows_at, points)
     sizes = jnp.abs(rows).sum(0) + 4 * jnp.abs(rows[1:] - rows[:1]).sum(0)
     chords = smaller(rows[1] + rows[2], rows[3] + rows[4]) / 2
-    return jnp.any(rows[0] - chords > epsilon(x) ** 0.5 * sizes)
+    finest = jnp.where(rows == 0, jnp.inf, grain(rows)).min(0)
+    margin = epsilon(x) ** 0.5 * sizes + 2 * APART * larger(finest, rounding[1 : 1 + sizes.size])
+    return jnp.any(rows[0] - chords > margin)

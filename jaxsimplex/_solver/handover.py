@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, larger, natural_size, select, smaller
+from jaxsimplex._arrays import dot, epsilon, natural_size, select
+from jaxsimplex._oracle.probe import Goal
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.bound import Bound, Cuts, prove
+from jaxsimplex._solver.bound import Certificate, Cuts, prove
 from jaxsimplex._solver.ledger import ledger_of
-from jaxsimplex._solver.state import Flag, Phase, Plan, Round, has, round_scale
+from jaxsimplex._solver.state import Flag, Phase, Plan, Round, has, target
 
 # How often bold steps may begin in one round.
 ATTEMPTS = 2
@@ -18,21 +19,20 @@ def conclude(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Ro
     """End the round with the pivots' bound if it is enough or the steps have run out."""
     assert state.pivots is not None
     pivots, free = state.pivots, setting.subspace.free
-    gap, _, is_open, weights = proved_bound(problem, setting, plan, state)
-    closed = ends = gap <= problem.tol * round_scale(state)
+    gap, rounding, is_open, drift, weights = proved_bound(problem, setting, plan, state)
+    closed = ends = gap <= target(problem, plan, state)
     ledger = state.ledger
     if ledger is not None:
-        ends &= is_open.any() | _pins_solution(pivots.cuts, weights, state.best.x, free)
+        is_last = ~is_open.any() & (plan.box.goal == Goal.OBJECTIVE)
+        ends &= ~is_last | _pins_solution(pivots.cuts, weights, state.best.x, free)
         ledger = ledger_of(pivots.cuts.points, pivots.cuts.rows, weights)
-    # If the box must grow, it had better grow along every variable that has come far.
-    came_far = jnp.abs(state.best.x - plan.origin) > plan.box.radius / 8
-    can_grow = free & ((plan.box.lower > setting.lower) | (plan.box.upper < setting.upper))
     proved = state._replace(
         phase=jnp.asarray(Phase.PROVED),
         flags=state.flags | jnp.where(closed, jnp.int32(Flag.CLOSED), 0),
-        gap=gap,
         bound=state.best.value - gap,
-        is_open=is_open | (is_open.any() & came_far & can_grow),
+        rounding=rounding,
+        is_open=is_open,
+        drift=drift,
         ledger=ledger,
     )
     # A gap that closed without a proof comes of errors in the rays, which a new cone has not.
@@ -50,19 +50,14 @@ def with_best_point(state: Round) -> Round:
     if state.pivots is None:
         return state
     aside = state.pivots.aside
-    gap = larger(state.gap - (state.best.value - aside.value), 0)
-    return select(aside.value < state.best.value, state._replace(best=aside, gap=gap), state)
+    return state._replace(best=select(aside.value < state.best.value, aside, state.best))
 
 
-def proved_bound(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Bound:
-    """What the pivots' cuts prove, with a margin."""
+def proved_bound(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Certificate:
+    """What the pivots' cuts prove."""
     assert state.pivots is not None
-    scale, pivots = round_scale(state), state.pivots
-    target = problem.tol * scale
-    bound = prove(setting, plan.box, state.best, pivots.cuts, pivots.cone, target)
-    # Pivots often land on the optimum, where only a margin covers the rounding that was not seen.
-    spare = smaller((target - bound.gap) / 2, epsilon(scale) ** 0.5 * scale)
-    return bound._replace(gap=bound.gap + jnp.where(spare >= 0, spare, 16 * bound.rounding))
+    cuts, cone = state.pivots.cuts, state.pivots.cone
+    return prove(setting, plan.box, state.best, cuts, cone, target(problem, plan, state))
 
 
 def _pins_solution(cuts: Cuts, weights: Array, x: Array, free: Array) -> Array:

@@ -9,14 +9,17 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import dot, epsilon, select
 from jaxsimplex._oracle import functions
+from jaxsimplex._oracle.measures import SMALLEST
 from jaxsimplex._oracle.setting import Setting, is_curved, prepare
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solution import RUNNING, History, Status, code
+from jaxsimplex._solution import History, Status, code
+from jaxsimplex._solver import proof
 from jaxsimplex._solver.convexity import has_concave_row
+from jaxsimplex._solver.evidence import withdrawn
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.review import first_plan, review
 from jaxsimplex._solver.rounds import run_round
-from jaxsimplex._solver.state import Plan, value_scale
+from jaxsimplex._solver.state import Plan
 
 
 class Result(NamedTuple):
@@ -25,6 +28,7 @@ class Result(NamedTuple):
     x: Array
     value: Array
     lower_bound: Array
+    bound_radius: Array
     violation: Array
     status: Array
     num_steps: Array
@@ -39,8 +43,8 @@ class Result(NamedTuple):
 
 @jax.jit
 def start(problem: Problem) -> tuple[Setting, Plan]:
-    setting, point, status = prepare(problem)
-    return setting, first_plan(problem, setting, point, status)
+    setting, point, flaws = prepare(problem)
+    return setting, first_plan(problem, setting, point, flaws)
 
 
 def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
@@ -50,7 +54,7 @@ def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
     def next_plan(plan: Plan) -> Plan:
         return wrap(review)(problem, setting, plan, wrap(run_round)(problem, setting, plan))
 
-    plan = lax.while_loop(lambda plan: plan.status == RUNNING, next_plan, plan)
+    plan = lax.while_loop(lambda plan: ~plan.is_done, next_plan, plan)
     return wrap(finish)(problem, setting, plan)
 
 
@@ -63,37 +67,41 @@ def solve(problem: Problem) -> Result:
 @jax.jit
 def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
     """Check the answer against the user's own functions, and withdraw what fails."""
-    best = select(
-        (plan.best.value == jnp.inf) & (plan.reserve.value < jnp.inf), plan.reserve, plan.best
+    evidence, tally = plan.evidence, plan.tally
+    best = select(proof.is_unbounded(problem, evidence), evidence.anchor, evidence.best)
+    x, value = jnp.where(best.value < jnp.inf, best.x, plan.lead.x), best.value
+    was_searched = ~evidence.is_blocked & (tally.num_steps > 0)
+    concave = lax.cond(
+        was_searched,
+        lambda: has_concave_row(problem, setting, x, evidence.roundings),
+        lambda: False,
     )
-    x, value, status, tally = best.x, best.value, plan.status, plan.tally
     if problem.num_equalities:
         equalities = setting.equalities
-        floor = 1 if problem.structure.feas_tol_given else jnp.minimum(plan.box.radius, 1)
+        least = 1 if problem.structure.feas_tol_given else SMALLEST[x.dtype.itemsize]
+        floor = jnp.clip(plan.box.radius, least, 1)
         terms = problem.feas_tol * (jnp.abs(x) + floor) + 8 * epsilon(x) * setting.subspace.sizes(x)
         allowance = dot(jnp.abs(equalities.matrix), terms)
         missed = jnp.isfinite(value) & ~jnp.all(jnp.abs(equalities.residual(x)) <= allowance)
         curved = jnp.isfinite(value) & is_curved(problem, equalities, x)
-        status = jnp.where(missed, code(Status.PRECISION_LIMIT), status)
-        status = jnp.where(curved, code(Status.NOT_CONVEX), status)
-        value = jnp.where(curved, jnp.inf, value)
-    was_searched = (status != code(Status.NON_FINITE)) & (tally.num_steps > 0)
-    concave = lax.cond(was_searched, lambda: has_concave_row(problem, setting, x), lambda: False)
-    status = jnp.where(concave, code(Status.NOT_CONVEX), status)
-    unproved = (status == code(Status.NOT_CONVEX)) | (
-        jnp.isinf(value) & (status != code(Status.INFEASIBLE))
-    )
-    bound = jnp.where(unproved, -jnp.inf, jnp.minimum(plan.bound, value))
+        evidence = select(missed, withdrawn(evidence), evidence)
+        value, concave = jnp.where(curved, jnp.inf, value), concave | curved
+    evidence = evidence._replace(overshoot=jnp.where(concave, jnp.inf, evidence.overshoot))
+    status = proof.status(problem, evidence)
+    is_solved = status == code(Status.OPTIMAL)
+    bound = jnp.minimum(jnp.where(is_solved, evidence.bound.value, evidence.everywhere), value)
+    bound = jnp.where(proof.is_not_convex(evidence) | (value == jnp.inf), -jnp.inf, bound)
     bound = jnp.where(status == code(Status.INFEASIBLE), jnp.inf, bound)
+    radius = jnp.where(is_solved, evidence.bound.radius(x), jnp.inf)
     history = tally.history
     if history is not None:
         rows = jnp.arange(problem.structure.history, dtype=jnp.int32)
         rows = jnp.clip(rows, 0, jnp.maximum(tally.num_steps - 1, 0))
         history = jax.tree.map(lambda column: column[rows], history)
     worst = violation(problem, x)
-    counts, scale = (tally.num_steps, tally.num_evals), value_scale(value, tally.variation)
+    counts = (tally.num_steps, tally.num_evals)
     kept = (plan.ledger, setting if problem.structure.certify else None)
-    return Result(x, value, bound, worst, status, *counts, scale, history, *kept)
+    return Result(x, value, bound, radius, worst, status, *counts, evidence.scale, history, *kept)
 
 
 def violation(problem: Problem, x: Array) -> Array:

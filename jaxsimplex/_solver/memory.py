@@ -33,7 +33,7 @@ def depths(memory: Memory, point: Array, level: Array) -> Array:
     """By how much each remembered cut excludes `point` at `level`; 0 unless it clearly does."""
     probes = memory.probes
     terms = probes.normal * (point[None] - probes.x)
-    excess = probes.height + terms.sum(1) - jnp.where(probes.is_objective, level, 0)
+    excess = probes.height + terms.sum(1) - jnp.where(probes.is_goal, level, 0)
     rounding = epsilon(point) * jnp.abs(terms).sum(1)
     return jnp.where(probes.finite & (excess > 4 * (probes.noise + rounding)), excess, 0)
 

@@ -31,6 +31,6 @@ class Pivots(NamedTuple):
 def no_pivots(like: Array) -> Pivots:
     zero, count = jnp.zeros((), like.dtype), like.size + 1
     vector, matrix = jnp.zeros(count, like.dtype), jnp.zeros((count, like.size), like.dtype)
-    cuts = Cuts(matrix, matrix, vector, vector, jnp.zeros(count, jnp.int32))
+    cuts = Cuts(matrix, matrix, vector, vector, jnp.zeros(count, jnp.int32), vector)
     counts, nowhere = (jnp.int32(0), jnp.int32(0)), Point(like, zero + jnp.inf, zero, zero)
     return Pivots(Cone(matrix, vector, vector), cuts, zero, zero, zero, *counts, nowhere)

@@ -7,16 +7,16 @@ import numpy as np
 from jax import Array
 
 from jaxsimplex._arrays import larger, smaller
-from jaxsimplex._oracle.probe import Box, Probe
+from jaxsimplex._oracle.measures import SMALLEST
+from jaxsimplex._oracle.probe import Box, Goal, Probe
 from jaxsimplex._oracle.setting import Point
+from jaxsimplex._problem.problem import DEFAULT_TOL, Problem
 from jaxsimplex._solution import History
 from jaxsimplex._solver.convexity import Watch
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.memory import Memory
 from jaxsimplex._solver.pivots import Pivots
-
-# How far the search goes where no bound stops it. Its square is finite in float32.
-HORIZON = 1e15
+from jaxsimplex._solver.proof import Evidence
 
 
 class Tally(NamedTuple):
@@ -24,8 +24,11 @@ class Tally(NamedTuple):
 
     num_steps: Array
     num_evals: Array
-    # How much the objective changes over a unit distance, at its steepest.
+    # How much the objective changes over the size of the best point, or a unit distance if less.
     variation: Array
+    size: Array
+    # The goal's steepest slope along each free variable.
+    slopes: Array
     history: History | None
 
 
@@ -36,10 +39,9 @@ class Round(NamedTuple):
     best: Point
     tally: Tally
     phase: Array
-    # How far below the best value the latest cut allows the box's optimum to be.
-    gap: Array
-    # The highest lower bound over the box so far.
+    # The highest lower bound over the box so far, and how much it was lowered for rounding.
     bound: Array
+    rounding: Array
     # For each variable, its largest share in the slope of any cut.
     influence: Array
     watch: Watch
@@ -47,11 +49,12 @@ class Round(NamedTuple):
     flags: Array
     memory: Memory | None
     ledger: Ledger | None
-    # The rest are for bold steps: the probe that they begin at, their own state, and the
-    # variables along which their bound may fail outside the box.
+    # The rest are for bold steps: the probe that they begin at, their own state, and how their
+    # bound may fail outside the box (see `Certificate`).
     latest: Probe | None
     pivots: Pivots | None
     is_open: Array | None
+    drift: Array | None
 
 
 class Phase:
@@ -69,57 +72,51 @@ class Flag:
     CLOSED = 1  # the gap over the box
     EMPTY = 2  # the box holds no feasible point
     SPENT = 4  # cuts no longer help
-    CONCAVE = 8  # a constraint contradicted convexity
-    PAUSED = 16  # out of steps
-    ENDING = 31
-    FLAT = 32  # the objective had a zero subgradient at a feasible point
-    BLOCKED = 64  # NaN or inf stood in the way
-    GUESSED = 128  # an unproved cut was made
-    NARROWLY = 256  # the box is empty by a margin that a larger one would lose in rounding
+    PAUSED = 8  # out of steps
+    ENDING = 15
+    FLAT = 16  # the goal had a zero subgradient
+    BLOCKED = 32  # NaN or inf stood in the way
+    GUESSED = 64  # an unproved cut was made
 
 
-class Counts(NamedTuple):
-    """Rounds so far: all, and those that ended in each way that must not go on for ever."""
+class Purpose:
+    """Why a round is made: as usual, to extend a bound to everywhere, or to find less rounding."""
 
+    USUAL, ENCLOSE, RETREAT = map(np.int32, range(3))
+
+
+class Search(NamedTuple):
+    """What the search remembers. No status rests on it."""
+
+    # Rounds so far: all, and those that stalled no nearer, ran into a side, or retreated.
     rounds: Array
-    # Stalled, no better than before.
     stalls: Array
-    # Improved by heading for a side of the box.
     pushes: Array
-    # In a row, proved their box empty.
-    empties: Array
-    # In a row, found a point that owed too much to slack.
-    rejections: Array
-    # Ended such a run of empty boxes without a point to show for it.
-    dead_ends: Array
+    retreats: Array
+    # The least gap that a round has stalled at since the value last improved.
+    stalled_gap: Array
+    # The slack in roundings, and whether the user's `feas_tol` is given as slack too.
+    relaxation: Array
+    forgives: Array
+    # The worst violation has been a goal.
+    has_sought: Array
+    purpose: Array
+    # Each row's rounding at the lead, and whether slopes have failed to show a constraint's.
+    rounding: Array
+    is_underestimated: Array
 
 
 class Plan(NamedTuple):
-    """What the rounds so far have established, and where the next one is to look."""
+    """What the rounds so far have established, and what the next one is to do."""
 
-    status: Array
-    best: Point
-    # The best point before the present one was rejected for owing too much to slack.
-    reserve: Point
+    is_done: Array
+    evidence: Evidence
     tally: Tally
-    # The highest lower bound that holds everywhere; at the end, the one to report.
-    bound: Array
-    origin: Array
+    # The middle of the box, and the point to beat if its value is finite.
+    lead: Point
     box: Box
-    # An earlier round has shown that the box holds every solution.
-    covers: Array
-    # The relative tolerance that the box's slack was made from; 0 while none is needed.
-    relaxation: Array
-    # The violations that were left when a box was last proved empty.
-    evidence: Array
-    narrowly_empty: Array
-    # The lowest of the bounds that have closed the gap over a box since the value last improved.
-    settled_bound: Array
-    # The gap that this box must reach to confirm the one before it; 0 if that one did not settle.
-    wide_gap: Array
-    # The gap at which the latest round stalled.
-    stalled_gap: Array
-    counts: Counts
+    may_be_bold: Array
+    search: Search
     ledger: Ledger | None
 
 
@@ -127,11 +124,19 @@ def has(flags: Array, flag: int) -> Array:
     return flags & flag != 0
 
 
-def value_scale(value: Array, variation: Array) -> Array:
-    """What `tol` is relative to."""
-    size = jnp.where(value < jnp.inf, jnp.abs(value), 0)
-    return larger(size, smaller(variation, 1))
+def overall_size(x: Array) -> Array:
+    return larger(jnp.abs(x).max(), SMALLEST[x.dtype.itemsize])
 
 
-def round_scale(state: Round) -> Array:
-    return value_scale(state.best.value, state.tally.variation)
+def goal_scale(plan: Plan, state: Round) -> Array:
+    """What the gap is relative to."""
+    size = jnp.where(state.best.value < jnp.inf, jnp.abs(state.best.value), 0)
+    floor = jnp.where(plan.box.goal == Goal.OBJECTIVE, smaller(state.tally.variation, 1), 0)
+    return larger(size, floor)
+
+
+def target(problem: Problem, plan: Plan, state: Round) -> Array:
+    """The gap that is small enough. A violation needs half of the digits, until it is gone."""
+    scale, value = goal_scale(plan, state), state.best.value
+    rough = jnp.where(value <= 0, jnp.inf, DEFAULT_TOL[value.dtype.itemsize] ** 0.5 * scale)
+    return jnp.where(plan.box.goal == Goal.OBJECTIVE, problem.tol * scale, rough)

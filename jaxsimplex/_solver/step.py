@@ -14,6 +14,7 @@ from jaxsimplex._arrays import (
     natural_size,
     ratio,
     select,
+    smaller,
     with_entry,
 )
 from jaxsimplex._methods.base import Cut
@@ -21,11 +22,12 @@ from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._oracle.probe import (
     OBJECTIVE,
     Box,
+    Goal,
     Probe,
     better_point,
     blank_probe,
     first_bound_row,
-    is_outside,
+    needs_no_evaluation,
     probe_box,
     probe_violated,
 )
@@ -34,38 +36,43 @@ from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import History
 from jaxsimplex._solver.convexity import new_watch, observe
+from jaxsimplex._solver.finding import open_variables, padded
 from jaxsimplex._solver.ledger import empty_ledger, record
 from jaxsimplex._solver.memory import Memory, depths, empty_memory, recall, remember
-from jaxsimplex._solver.outcome import open_variables
 from jaxsimplex._solver.pivots import no_pivots
-from jaxsimplex._solver.state import Flag, Phase, Plan, Round, has, round_scale
+from jaxsimplex._solver.state import (
+    Flag,
+    Phase,
+    Plan,
+    Round,
+    Tally,
+    goal_scale,
+    has,
+    overall_size,
+    target,
+)
 
 # Bold steps begin at an objective cut, which must not be made on a kink, as the start often is. It
 # is sought this share of the way from the best point to the center, which is often infeasible.
 _NEAR = 0.01
-# Rounds that head for a side of their box before steps stop being bold, by item size. Each goes a
-# hundred times further, so by then most of the digits are spent.
-_BOLD_PUSHES = {4: 3, 8: 5}
-# A box proved empty by fewer roundings than this may stall once it has grown.
-_NARROW_EMPTINESS = 2000.0
+# The share of the tolerance to aim for. The rest is for the rounding that is measured afterwards.
+_AIM = 0.9
 
 
 def begin_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
     """A round over the plan's box, which starts from the best point so far."""
     method, box, free = problem.structure.method, plan.box, setting.subspace.free
-    middle = jnp.where(free, box.lower / 2 + box.upper / 2, plan.origin)
+    middle = jnp.where(free, box.lower / 2 + box.upper / 2, plan.lead.x)
     half_widths = jnp.where(free, jnp.maximum(box.upper - middle, middle - box.lower), 0)
     zero = jnp.zeros((), middle.dtype)
     memory = empty_memory(method.memory, blank_probe(middle)) if method.memory else None
-    # Where rounding decides the outcome, with slack or far out, the surer steps decide it better.
-    may_be_bold = (plan.relaxation == 0) & (plan.counts.pushes < _BOLD_PUSHES[zero.dtype.itemsize])
     return Round(
         region=method.enclose(middle, half_widths, free),
-        best=plan.best,
+        best=plan.lead._replace(noise=zero),
         tally=plan.tally,
-        phase=jnp.where(method.is_bold & may_be_bold, Phase.SEEKING, Phase.CUTTING),
-        gap=zero + jnp.inf,
+        phase=jnp.where(method.is_bold & plan.may_be_bold, Phase.SEEKING, Phase.CUTTING),
         bound=zero - jnp.inf,
+        rounding=zero + jnp.inf,
         influence=jnp.zeros_like(middle),
         watch=new_watch(middle),
         flags=jnp.int32(0),
@@ -74,6 +81,7 @@ def begin_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
         latest=blank_probe(middle) if method.is_bold else None,
         pivots=no_pivots(middle) if method.is_bold else None,
         is_open=jnp.zeros_like(free) if method.is_bold else None,
+        drift=jnp.zeros_like(middle) if method.is_bold else None,
     )
 
 
@@ -98,7 +106,7 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
 
     answer, state = cheapest_answer(problem, setting, box, state, query, usefulness, from_oracle)
     state = noted(problem, setting, plan, state, answer)
-    probe, is_objective, best = answer.probe, answer.probe.is_objective, state.best
+    probe, is_objective, best = answer.probe, answer.probe.is_goal, state.best
 
     flat = is_objective & (dot(jnp.abs(probe.normal), box.radius) == 0)
     if problem.num_equalities:  # a slope that merely cancelled may be hiding in the rounding
@@ -111,14 +119,14 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     cut = _merged(problem, setting, box, state.region, answer, cut)
     region, verdict = method.cut(state.region, cut)
 
-    closed = verdict.gap <= problem.tol * round_scale(state)
+    closed = verdict.gap <= _AIM * target(problem, plan, state)
+    bound = jnp.where(verdict.gap < jnp.inf, best.value - verdict.gap, -jnp.inf)
     # Guesses are only for finding a first point; a proof needs a round without them.
     restart = has(state.flags, Flag.GUESSED) & is_objective
     is_ready = seeks & is_objective
     found = {
         Flag.CLOSED: closed,
         Flag.EMPTY: verdict.empty,
-        Flag.NARROWLY: verdict.empty & (verdict.emptiness < _NARROW_EMPTINESS),
         Flag.SPENT: (verdict.spent & ~is_ready) | restart | ~probe.finite,
         Flag.FLAT: flat,
         Flag.BLOCKED: answer.blocked,
@@ -127,15 +135,13 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     ledger = state.ledger
     if ledger is not None:
         assert verdict.proof is not None and verdict.update is not None
-        pricing = select(closed | verdict.empty, verdict.proof, verdict.update)
+        pricing = select(closed, verdict.proof, verdict.update)
         ledger = record(ledger, pricing, probe.x, probe.row)
     state = state._replace(
         region=region,
         phase=jnp.where(is_ready, Phase.READY, state.phase),
-        gap=verdict.gap,
-        bound=larger(
-            jnp.where(verdict.gap < jnp.inf, best.value - verdict.gap, -jnp.inf), state.bound
-        ),
+        bound=larger(bound, state.bound),
+        rounding=jnp.where(bound > state.bound, verdict.rounding, state.rounding),
         flags=_flagged(state.flags, found),
         ledger=ledger,
         latest=probe if method.is_bold else None,
@@ -143,8 +149,8 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     if state.tally.history is None:
         return state
     proved = ~open_variables(problem, setting, plan, state).any() & ~has(state.flags, Flag.GUESSED)
-    bound = jnp.where(proved, state.bound, -jnp.inf)
-    return recorded(problem, plan, state, probe.x, bound, method.log_volume(region))
+    gap = jnp.where(proved, best.value - state.bound, jnp.inf)
+    return recorded(problem, plan, state, probe.x, gap, method.log_volume(region))
 
 
 def cheapest_answer(
@@ -162,7 +168,7 @@ def cheapest_answer(
         probe = probe_box(problem, setting, box, point)
         return unevaluated(probe, probe.height, state.best)
 
-    outside, memory = is_outside(setting, box, point), state.memory
+    outside, memory = needs_no_evaluation(setting, box, point), state.memory
     if memory is None:
         return lax.cond(outside, from_box, from_oracle), state
     known, slot, probe = recall(memory, usefulness(memory))
@@ -179,26 +185,44 @@ def cheapest_answer(
 def noted(problem: Problem, setting: Setting, plan: Plan, state: Round, answer: Answer) -> Round:
     """The round with all that an answer tells, apart from its cut."""
     probe, box = answer.probe, plan.box
-    variation = dot(probe.steepness, jnp.minimum(natural_size(plan.origin), box.radius))
-    tally = state.tally._replace(
+    best, slopes = better_point(answer.best, probe), jnp.abs(probe.normal)
+    if problem.num_equalities:  # a slope that has nearly cancelled is not a gentle one
+        slopes = setting.subspace.reduce_sizes(probe.steepness)
+    tally = _with_scale(state.tally, plan, probe, best.value < answer.best.value)._replace(
         num_steps=state.tally.num_steps + 1,
         num_evals=state.tally.num_evals + answer.num_evals,
-        variation=larger(jnp.where(probe.is_objective, variation, 0), state.tally.variation),
+        slopes=larger(jnp.where(probe.is_goal, slopes, 0), state.tally.slopes),
     )
     watch = observe(problem, box, state.watch, answer)
-    found = {Flag.CONCAVE: watch.concave, Flag.PAUSED: tally.num_steps >= problem.max_steps}
+    found = {Flag.PAUSED: tally.num_steps >= problem.max_steps}
     # Limits on a single free variable say nothing of how far the box should extend.
     is_limit = answer.num_evals == 0
     if problem.num_equalities:
         is_limit &= jnp.all(setting.subspace.free | (probe.steepness == 0))
-    spread = dot(jnp.abs(probe.normal), box.radius)
-    influence = jnp.abs(probe.normal) * ratio(1, jnp.where(is_limit, 0, spread))
+    slopes = jnp.where(probe.normal == 0, 0, slopes)
+    influence = slopes * ratio(1, jnp.where(is_limit, 0, dot(slopes, box.radius)))
     return state._replace(
-        best=better_point(answer.best, probe),
+        best=best,
         tally=tally,
         influence=larger(influence, state.influence),
         watch=watch,
         flags=_flagged(state.flags, found),
+    )
+
+
+def _with_scale(tally: Tally, plan: Plan, probe: Probe, is_best: Array) -> Tally:
+    """The tally with what a probe tells of the objective's scale.
+
+    A slope seen further out than the best point is scaled down as a quadratic's would be.
+    """
+    is_objective, own = probe.row == OBJECTIVE, overall_size(probe.x)
+    size = jnp.where(is_best & is_objective, own, tally.size)
+    unit = smaller(size, 1)
+    kept = tally.variation * smaller(unit / smaller(tally.size, 1), 1) ** 2
+    seen = dot(probe.steepness, natural_size(plan.lead.x)) * unit * smaller(size / own, 1)
+    return tally._replace(
+        variation=larger(jnp.where(is_objective, seen, 0), kept),
+        size=size,
     )
 
 
@@ -228,18 +252,25 @@ def _merged(
         return method.merge(region, cut, jax.vmap(as_cut)(probes))
 
     is_constraint = (answer.num_evals > 0) & (row > OBJECTIVE) & (row < first_bound_row(problem))
+    is_constraint &= ~answer.probe.is_goal
     return lax.cond(is_constraint, merge, lambda: cut)
 
 
 def recorded(
-    problem: Problem, plan: Plan, state: Round, x: Array, bound: Array, log_volume: Array
+    problem: Problem, plan: Plan, state: Round, x: Array, gap: Array, log_volume: Array
 ) -> Round:
-    """The round with this step in its history. `bound` must hold everywhere."""
-    tally, value = state.tally, state.best.value
+    """The round with this step in its history. `gap` must hold everywhere."""
+    tally, value, known = state.tally, state.best.value, plan.evidence
+    counts = (plan.box.goal == Goal.OBJECTIVE) & (gap < jnp.inf)
+    gap = padded(gap, target(problem, plan, state), goal_scale(plan, state))
+    bound = jnp.where(counts, value - gap, -jnp.inf)
     if state.pivots is not None:
         value = jnp.minimum(value, state.pivots.aside.value)
+    value = jnp.minimum(
+        jnp.where(plan.box.goal == Goal.OBJECTIVE, value, jnp.inf), known.best.value
+    )
     assert tally.history is not None
-    row = History(x, value, jnp.minimum(jnp.maximum(plan.bound, bound), value), log_volume)
+    row = History(x, value, jnp.minimum(jnp.maximum(known.everywhere, bound), value), log_volume)
     # Steps past the end go to a spare last row.
     index = jnp.minimum(tally.num_steps - 1, problem.structure.history)
     return state._replace(tally=tally._replace(history=with_entry(tally.history, index, row)))
