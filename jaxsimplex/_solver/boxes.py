@@ -8,7 +8,7 @@ from jaxsimplex._oracle.probe import Box
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.finding import Finding
-from jaxsimplex._solver.proof import LEAST_REACH, is_level, least_reach
+from jaxsimplex._solver.proof import LEAST_REACH, is_level, least_reach, level_slope
 from jaxsimplex._solver.state import Plan, Round
 
 # In units of `natural_size`, by item size: the first radius, and the widest bounds it extends to.
@@ -68,7 +68,10 @@ def shrunk(problem: Problem, plan: Plan, state: Round, found: Finding, origin: A
     less = jnp.where(is_open, larger(less, smaller(2 * least, radius)), less)
     shares = state.influence * radius
     lags = is_open & ~is_level(found.bound) & (shares > 0) & (shares < _LAGGING * shares.max())
-    return jnp.where(lags, radius * _GROWTH, smaller(needed, less))
+    # Nor would a conflict, unless slopes that are not level had the room to resolve it.
+    room = ratio(2 * state.best.value, level_slope(origin) * state.tally.slopes)
+    room = jnp.where(~found.of_objective & (room < jnp.inf), room, 0)
+    return larger(room, jnp.where(lags, radius * _GROWTH, smaller(needed, less)))
 
 
 def around_zero(problem: Problem, setting: Setting, box: Box, x: Array) -> tuple[Array, Array]:

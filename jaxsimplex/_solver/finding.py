@@ -132,9 +132,6 @@ def examine(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Fin
         watch.excludes, 0, eps**0.5 * scale / APART + staircase(state.tally.slopes, watch.x)
     )
     overshoot = jnp.where(has(state.flags, Flag.GUESSED), 0, watch.overshoot)
-    # Far out, stairs in a constraint can make a fall. So a descent must begin clear of them.
-    is_curbed = (watch.latest_row != OBJECTIVE) & problem.has_curved_constraints
-    is_curbed &= ~is_falling(plan.evidence.descent)
     return Finding(
         of_objective=of_objective,
         point=best._replace(x=x, noise=debt),
@@ -145,13 +142,23 @@ def examine(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Fin
         target=aim,
         scale=scale,
         bound=Bound(value, rounding, lower, upper, residual, state.influence),
-        least_fall=larger(jnp.where(is_curbed, APART * staircase(state.tally.slopes, x), 0), debt),
+        least_fall=larger(_least_fall(problem, plan, state, x, rounding), debt),
         overshoot=jnp.where(overshoot > 0, ratio(overshoot, explained, jnp.inf), 0),
         is_blocked=has(state.flags, Flag.BLOCKED),
         is_open=is_open,
         roundings=reading.rounding,
         is_underestimated=shortfall > 0,
     )
+
+
+def _least_fall(problem: Problem, plan: Plan, state: Round, x: Array, rounding: Array) -> Array:
+    """How much the rounding of a curved constraint may have lowered the value far out."""
+    if not problem.has_curved_constraints:
+        return jnp.zeros_like(rounding)
+    # Stairs show in no measurement, so a descent must begin clear of them.
+    stairs = jnp.where(is_falling(plan.evidence.descent), 0, staircase(state.tally.slopes, x))
+    doubt = larger(jnp.where(rounding < jnp.inf, rounding, 0), stairs)
+    return jnp.where(state.watch.latest_row == OBJECTIVE, 0, APART * doubt)
 
 
 def _least_debt(plan: Plan, x: Array, is_open: Array) -> Array:

@@ -148,8 +148,13 @@ def is_falling(descent: Descent) -> Array:
 
 
 def is_level(bound: Bound) -> Array:
-    """Whether the slopes cancel to half of the digits. They do if the bound has no limits."""
-    return bound.residual <= 4 * epsilon(bound.value) ** 0.5
+    """Whether the slopes cancel. They do if the bound has no limits."""
+    return bound.residual <= level_slope(bound.value)
+
+
+def level_slope(like: Array) -> float:
+    """The share of the slopes that is left when they cancel to half of the digits."""
+    return 4 * epsilon(like) ** 0.5
 
 
 def surrounds(bound: Bound, x: Array) -> Array:
