@@ -20,6 +20,13 @@ def best_time(function, repeats=5):
     return result, times[0], min(times[1:] or times)
 
 
+def best_times(functions, repeats=5):
+    """Each one's result and least time. They take turns, so that they share the machine's moods."""
+    results = [jax.block_until_ready(function()) for function in functions]
+    times = [[best_time(function, 0)[1] for function in functions] for _ in range(repeats)]
+    return results, np.min(times, axis=0)
+
+
 def geometric_mean(values):
     return float(np.exp(np.mean(np.log(values))))
 

@@ -60,14 +60,13 @@ def constraints(kind, x, d, xp=jnp):
     return xp.append(rows, xp.linalg.norm(d.M @ u - d.m) - d.limit) if kind == "cone" else rows
 
 
-def solve(kind, d, **options):
-    return jaxsimplex.minimize(
+def solve(kind, d, minimize=jaxsimplex.minimize):
+    return minimize(
         lambda x: objective(kind, x, d),
         d.x0,
         constraints=lambda x: constraints(kind, x, d),
         equalities=lambda x: d.E @ (x / d.units) - d.e,
         bounds=(d.lower, d.upper),
-        **options,
     )
 
 

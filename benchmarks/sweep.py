@@ -13,12 +13,17 @@ import itertools
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxsimplex
 from benchmarks import planted, written
 from benchmarks.common import print_header, print_row
 from jaxsimplex import Status
+from jaxsimplex._guess.attempt import is_guessed, with_guess
+from jaxsimplex._problem.problem import read_problem
+from jaxsimplex._solver import proof
+from jaxsimplex._solver.loop import guess_alone, start
 
 FAULTS = ("false success", "invalid bound", "wrong verdict")
 KINDS = (*planted.KINDS, *written.KINDS)
@@ -70,9 +75,28 @@ def judge_written(known, solution, dtype):
     }
 
 
+def is_accepted(objective, x0, **options):
+    """Whether the guess alone solves the problem."""
+    problem = jax.tree.map(jnp.asarray, read_problem(objective, x0, (), **options))
+    if not is_guessed(problem):
+        return False
+    plan = with_guess(problem, start(problem)[1], guess_alone(problem))
+    return proof.is_optimal(problem, plan.evidence)
+
+
+MODES = {
+    "on": jaxsimplex.minimize,
+    "off": functools.partial(jaxsimplex.minimize, method=jaxsimplex.Simplex(newton=False)),
+    "alone": is_accepted,
+}
+
+
 @functools.cache
-def solver(solve, *args):
-    return jaxsimplex.batched(functools.partial(solve, *args))
+def solver(kind, mode):
+    own = (
+        written.KINDS[kind][1] if kind in written.KINDS else functools.partial(planted.solve, kind)
+    )
+    return jaxsimplex.batched(functools.partial(own, minimize=MODES[mode]))
 
 
 def solve_all(solve, problems, dtype):
@@ -83,22 +107,38 @@ def solve_all(solve, problems, dtype):
     return [jax.tree.map(lambda leaf, k=k: leaf[k], solutions) for k in range(len(problems))]
 
 
-def run(kind, size, count, dtype, seed=0):
-    """Each of `count` problems of every variant: its variant, findings, data and solution."""
+def draw(kind, size, count, seed):
+    """`count` problems of every variant, and the variant of each."""
     rng = np.random.default_rng([seed, KINDS.index(kind), size])
     if kind in written.KINDS:
-        draw, solve = written.KINDS[kind]
-        problems = [draw(rng, size) for _ in range(count)]
-        for problem, solution in zip(
-            problems, solve_all(solver(solve), problems, dtype), strict=True
-        ):
-            yield kind, judge_written(problem[1], solution, dtype), problem, solution
-        return
+        return [written.KINDS[kind][0](rng, size) for _ in range(count)], [kind] * count
     variants = np.repeat(planted.VARIANTS, count)
-    problems = [planted.draw(rng, kind, variant, size) for variant in variants]
-    solutions = solve_all(solver(planted.solve, kind), problems, dtype)
-    for variant, problem, solution in zip(variants, problems, solutions, strict=True):
-        yield variant, judge(kind, *problem, solution, dtype), problem, solution
+    return [planted.draw(rng, kind, variant, size) for variant in variants], variants
+
+
+def judged(kind, problems, dtype, mode="on"):
+    """The findings on each problem, and its solution."""
+    solutions = solve_all(solver(kind, mode), problems, dtype)
+    for (data, truth), solution in zip(problems, solutions, strict=True):
+        if kind in written.KINDS:
+            yield judge_written(truth, solution, dtype), solution
+        else:
+            yield judge(kind, data, truth, solution, dtype), solution
+
+
+def tallies(dtype, options):
+    """For each mode and variant, how often each thing was found."""
+    tally = collections.defaultdict(collections.Counter)
+    for kind, size in itertools.product(KINDS, options.sizes):
+        problems, variants = draw(kind, size, options.count, options.seed)
+        accepted = solve_all(solver(kind, "alone"), problems, dtype)
+        for mode in options.guess:
+            results = zip(variants, accepted, judged(kind, problems, dtype, mode), strict=True)
+            for variant, is_guess, (found, _) in results:
+                found |= {"count": 1, "accepted": is_guess and mode == "on"}
+                for group in (variant, "all"):
+                    tally[mode, group].update({key: int(value) for key, value in found.items()})
+    return tally
 
 
 def main():
@@ -107,21 +147,18 @@ def main():
     parser.add_argument("--sizes", type=int, nargs="+", default=[2, 5, 12])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--dtypes", nargs="+", default=list(TOLERANCES))
+    parser.add_argument("--guess", nargs="+", default=["on", "off"], choices=["on", "off"])
     options = parser.parse_args()
-    print_header("Precision", "Variant", "Problems", "Right status", *FAULTS)
+    print_header("Precision", "Guess", "Variant", "Problems", "Right status", "Accepted", *FAULTS)
     faults = 0
     for dtype in options.dtypes:
-        tally = collections.defaultdict(collections.Counter)
         with jax.enable_x64(dtype == "float64"):
-            for kind, size in itertools.product(KINDS, options.sizes):
-                for variant, found, _, _ in run(kind, size, options.count, dtype, options.seed):
-                    for group in (variant, "all"):
-                        tally[group].update({"count": 1} | {k: int(v) for k, v in found.items()})
-        for group in (*planted.VARIANTS, *written.KINDS, "all"):
-            counts = tally[group]
-            share = f"{counts['right'] / counts['count']:.2%}"
-            print_row(dtype, group, counts["count"], share, *(counts[fault] for fault in FAULTS))
-        faults += sum(tally["all"][fault] for fault in FAULTS)
+            tally = tallies(dtype, options)
+        for key in itertools.product(options.guess, (*planted.VARIANTS, *written.KINDS, "all")):
+            counts = tally[key]
+            shares = (f"{counts[name] / counts['count']:.2%}" for name in ("right", "accepted"))
+            print_row(dtype, *key, counts["count"], *shares, *(counts[fault] for fault in FAULTS))
+            faults += sum(counts[fault] for fault in FAULTS)
     sys.exit(faults > 0)
 
 

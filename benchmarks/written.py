@@ -3,14 +3,15 @@
 The truth is that of the data in float64, before they are rounded to the solver's precision.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import lsq_linear
-
-import jaxsimplex
+from scipy.special import logsumexp, softmax
 
 
 class Known(NamedTuple):
@@ -40,9 +41,9 @@ def singular(rng, n, kink=0.0):
     return (P, q, c, d), Known(optimum, terms, max(abs(optimum), 1), exact)
 
 
-def solve_singular(data):
+def solve_singular(data, minimize, kink=False):
     P, q, c, d = data
-    return jaxsimplex.minimize(lambda x: x @ P @ x / 2 - q @ x + jnp.abs(c @ x - d), 0 * q)
+    return minimize(lambda x: x @ P @ x / 2 - q @ x + (jnp.abs(c @ x - d) if kink else 0), 0 * q)
 
 
 def dynamics(rng, n):
@@ -72,9 +73,9 @@ def dynamics(rng, n):
     return (A, B, start, np.zeros(n)), Known(best @ best, terms, max(best @ best, 1), exact)
 
 
-def solve_dynamics(data):
+def solve_dynamics(data, minimize):
     A, B, start, rest = data
-    return jaxsimplex.minimize(
+    return minimize(
         lambda v: jnp.sum(v[0] ** 2) + jnp.sum(v[1] ** 2),
         [jnp.zeros((len(rest) + 1, 3), rest.dtype), rest],
         equalities=[
@@ -106,9 +107,9 @@ def semidefinite(rng, n):
     return (c, F, G), Known(c @ solution, terms, max(abs(c @ solution), 1), exact)
 
 
-def solve_semidefinite(data):
+def solve_semidefinite(data, minimize):
     c, F, G = data
-    return jaxsimplex.minimize(
+    return minimize(
         lambda x: c @ x,
         0 * c,
         constraints=lambda x: -jnp.linalg.eigvalsh(jnp.tensordot(x, F, 1) - G)[0],
@@ -130,18 +131,47 @@ def small(rng, n):
     return (A, b, unit), Known(optimum, optimum + variation, max(optimum, variation), exact)
 
 
-def solve_small(data):
+def solve_small(data, minimize):
     A, b, unit = data
-    return jaxsimplex.minimize(
-        lambda x: jnp.sum((A @ x - b) ** 2) / 2 + unit * jnp.abs(x).sum(), 0 * A[0]
+    return minimize(lambda x: jnp.sum((A @ x - b) ** 2) / 2 + unit * jnp.abs(x).sum(), 0 * A[0])
+
+
+def smooth(rng, n):
+    """A softened maximum in a ball that may bind, with a linear cost that plants the solution."""
+    A, b = rng.normal(size=(2 * n, n)) * 10 ** rng.uniform(-1, 0.5, n), rng.normal(size=2 * n)
+    solution, center = rng.normal(size=(2, n))
+    price = rng.integers(2) * 10 ** rng.uniform(-2, 1)
+    distance = np.linalg.norm(solution - center)
+    limit = distance * (1 if price else rng.uniform(1.1, 3))
+    c = -softmax(A @ solution - b) @ A - price * (solution - center) / distance
+
+    def exact(x, feas_tol):
+        is_inside = np.linalg.norm(x - center) <= limit + feas_tol * (abs(x) + 1).sum()
+        return logsumexp(A @ x - b) + c @ x if is_inside else np.inf
+
+    optimum = exact(solution, 1)
+    terms = (abs(A).max(0) + abs(c) + price) @ (abs(solution) + abs(center)) + abs(b).max() + n
+    return (A, b, c, center, limit), Known(optimum, terms, max(abs(optimum), 1), exact)
+
+
+def solve_smooth(data, minimize):
+    A, b, c, center, limit = data
+    return minimize(
+        lambda x: jax.nn.logsumexp(A @ x - b) + c @ x,
+        0 * c,
+        constraints=lambda x: jnp.linalg.norm(x - center) - limit,
     )
 
 
 # For each kind: how to draw one, and how to solve it.
 KINDS = {
     "singular": (singular, solve_singular),
-    "singular with a kink": (lambda rng, n: singular(rng, n, 1.0), solve_singular),
+    "singular with a kink": (
+        lambda rng, n: singular(rng, n, 1.0),
+        functools.partial(solve_singular, kink=True),
+    ),
     "dynamics": (dynamics, solve_dynamics),
     "semidefinite": (semidefinite, solve_semidefinite),
     "small units": (small, solve_small),
+    "smooth": (smooth, solve_smooth),
 }

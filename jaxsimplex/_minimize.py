@@ -7,11 +7,12 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxsimplex._derivatives.rule import solve_differentiably
+from jaxsimplex._guess.attempt import is_guessed
 from jaxsimplex._leaves import has_tracers, is_staging, replicated, reveal
 from jaxsimplex._methods.base import Method
 from jaxsimplex._problem.problem import DEFAULT_METHOD, Problem, read_problem
 from jaxsimplex._report import report
-from jaxsimplex._solution import Solution
+from jaxsimplex._solution import Solution, Status
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
 
@@ -58,11 +59,11 @@ def minimize(
       feas_tol: How far outside a constraint `x` may lie, relative to its own size. It is used
         only if the gap cannot be closed with strictly feasible points. The default is 1e-9 in
         float64 and 3e-5 in float32.
-      max_steps: The most cuts to make. The default grows as the square of the dimension.
+      max_steps: The most steps to take. The default grows as the square of the dimension.
       method: `Simplex(...)` or `Ellipsoid(...)`.
       multipliers: Also return Lagrange multipliers.
       refine: Finish with Newton's method, which makes `x` accurate in smooth directions.
-      history: The number of steps to record.
+      history: The number of cuts to record. With any, there is no Newton guess.
 
     >>> import jax.numpy as jnp, jaxsimplex
     >>> solution = jaxsimplex.minimize(
@@ -90,6 +91,11 @@ def minimize(
     problem = jax.tree.map(replicated, problem)
     # Only the outermost `jit` may have compiler options.
     is_eager = jax.default_backend() == "cpu" and not (has_tracers(problem) or is_staging())
+    if is_eager and is_guessed(problem):
+        # Cuts are most of the time to compile, so they wait until a guess fails.
+        solution = _minimize_eagerly(problem.with_structure(only_guess=True))
+        if jax.device_get(solution.status) == Status.OPTIMAL:
+            return reveal(solution)
     return reveal((_minimize_eagerly if is_eager else _minimize_jitted)(problem))
 
 

@@ -83,7 +83,7 @@ class Solution:
       gap: `value - lower_bound`, or inf if no feasible point was found.
       violation: The largest violation at `x` of a constraint, equality or bound.
       status: An integer that compares with `Status`.
-      num_steps: The cuts made.
+      num_steps: The cuts made, and the pivots and probes of a Newton guess.
       num_evals: The points at which the search needed the objective or constraints.
       multipliers: The Lagrange multipliers, if asked for.
       history: The recorded steps, if asked for.

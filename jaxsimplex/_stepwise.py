@@ -38,7 +38,8 @@ class Solver:
     """One problem, solved a cut at a time by pure functions.
 
     It takes the arguments of `minimize`, except `multipliers` and `refine`, and makes the same
-    cuts. Its results are not differentiable. To batch it, build it inside the mapped function.
+    cuts, but no Newton guess. Its results are not differentiable. To batch it, build it inside the
+    mapped function.
 
     >>> import jax.numpy as jnp, jaxsimplex
     >>> solver = jaxsimplex.Solver(lambda x: jnp.abs(x - 3), 0.0)

@@ -207,7 +207,7 @@ def test_feas_tol_forgives_a_small_conflict():
 
 @pytest.mark.parametrize("kind", planted.KINDS)
 def test_a_slice_of_the_sweep(kind, dtype):
-    findings = [found for _, found, _, _ in sweep.run(kind, 4, 32, dtype.name)]
+    findings = [found for found, _ in sweep.judged(kind, sweep.draw(kind, 4, 32, 0)[0], dtype.name)]
     assert not [found for found in findings if any(found.get(fault) for fault in sweep.FAULTS)]
     assert np.mean([found["right"] for found in findings]) >= by_precision(dtype, 0.98, 0.995)
 

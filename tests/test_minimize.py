@@ -15,7 +15,12 @@ from jaxsimplex import Ellipsoid, Simplex, Solver, Status, minimize, rates
 from tests.helpers import assert_solved, bowl, by_precision, kinks
 
 SMALL = {"lp": families.lp(12, 4), "qp": families.qp(8, 3), "lad": families.lad(12, 4)}
-METHODS = [Simplex(deep=False, combine=3), Simplex(memory=12), Ellipsoid(), Ellipsoid(deep=False)]
+METHODS = [
+    Simplex(deep=False, combine=3),
+    Simplex(memory=12, newton=False),
+    Ellipsoid(),
+    Ellipsoid(deep=False),
+]
 
 
 @functools.cache
@@ -89,7 +94,8 @@ def test_a_plain_solve_has_no_nans_or_leaks():
     assert_solved(solution, 4)
 
 
-def test_functions_are_evaluated_only_inside_the_bounds_and_the_best_is_kept():
+@pytest.mark.parametrize(("newton", "least"), [(False, 11), (True, 3)])
+def test_functions_are_evaluated_only_inside_the_bounds_and_the_best_is_kept(newton, least):
     seen = []
 
     def objective(x):
@@ -97,11 +103,16 @@ def test_functions_are_evaluated_only_inside_the_bounds_and_the_best_is_kept():
         return bowl(x)
 
     solution = minimize(
-        objective, [9.0, -9, 0], bounds=(0, 0.5), equalities=lambda x: x.sum() - 0.8, tol=1e-13
+        objective,
+        [9.0, -9, 0],
+        bounds=(0, 0.5),
+        equalities=lambda x: x.sum() - 0.8,
+        tol=1e-13,
+        method=Simplex(newton=newton),
     )
     points = np.array(seen)
     assert_solved(solution, 0.49 + 2.25)
-    assert len(points) > 10 and points.min() >= 0 and points.max() <= 0.5
+    assert len(points) >= least and points.min() >= 0 and points.max() <= 0.5
     on_plane = points[np.abs(points.sum(1) - 0.8) < 1e-12]
     assert solution.value == pytest.approx(bowl(on_plane.T).min(), abs=1e-14)
 

@@ -56,14 +56,14 @@ def test_a_reckless_search_makes_no_status_untrue(dtype, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "kind", ["singular with a kink", "dynamics", "semidefinite", "small units"]
+    "kind", ["singular with a kink", "dynamics", "semidefinite", "small units", "smooth"]
 )
 def test_problems_as_people_write_them(kind, dtype):
     draw, solve = written.KINDS[kind]
     rng, findings = np.random.default_rng(0), []
     for _ in range(100):
         data, known = draw(rng, 4)
-        solution = solve(jax.tree.map(lambda leaf: np.asarray(leaf, dtype), data))
+        solution = solve(jax.tree.map(lambda leaf: np.asarray(leaf, dtype), data), minimize)
         findings.append(sweep.judge_written(known, jax.tree.map(np.asarray, solution), dtype.name))
     assert not [found for found in findings if any(found[fault] for fault in sweep.FAULTS)]
     assert np.mean([found["right"] for found in findings]) >= by_precision(dtype, 0.97, 1)

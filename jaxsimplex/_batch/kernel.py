@@ -47,26 +47,29 @@ def as_kernel(jitted: Any) -> Callable[..., Any]:
     """The same function for the CPU, as one kernel where it fits. It must not be batched."""
 
     def call(*args: Any) -> Any:
-        if not fits_one_kernel(jitted, *args):
-            return jitted(*args)
-        leaves, tree = leaves_and_tree(args)
-        shapes = jitted.eval_shape(*args)
-
-        @jax.jit
-        def kernel(arrays: list[Any]) -> Any:
-            given = iter(arrays)
-            inner = tree.unflatten([next(given) if x.size else jnp.zeros_like(x) for x in leaves])
-            # XLA aborts here on a parameter that it has optimized out of use. So all of them
-            # feed a test that is always false, for reasons that it cannot see.
-            total = sum(array.ravel()[0].astype(jnp.float32) for array in arrays)
-            return lax.cond(total > total + 1, lambda: zeros_like(shapes), lambda: jitted(*inner))
-
-        # Without the barrier, XLA would copy constants in and leave their parameters unused.
-        results = kernel(lax.optimization_barrier([_unsharded(x) for x in leaves if x.size]))
-        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.map(_unsharded, results)
+        return call_as_kernel(jitted, *args) if fits_one_kernel(jitted, *args) else jitted(*args)
 
     return call
+
+
+def call_as_kernel(jitted: Any, *args: Any) -> Any:
+    """For a function that is known to fit."""
+    leaves, tree = leaves_and_tree(args)
+    shapes = jitted.eval_shape(*args)
+
+    @jax.jit
+    def kernel(arrays: list[Any]) -> Any:
+        given = iter(arrays)
+        inner = tree.unflatten([next(given) if x.size else jnp.zeros_like(x) for x in leaves])
+        # XLA aborts here on a parameter that it has optimized out of use. So all of them
+        # feed a test that is always false, for reasons that it cannot see.
+        total = sum(array.ravel()[0].astype(jnp.float32) for array in arrays)
+        return lax.cond(total > total + 1, lambda: zeros_like(shapes), lambda: jitted(*inner))
+
+    # Without the barrier, XLA would copy constants in and leave their parameters unused.
+    results = kernel(lax.optimization_barrier([_unsharded(x) for x in leaves if x.size]))
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.map(_unsharded, results)
 
 
 def _unsharded(array: Any) -> Any:
@@ -84,7 +87,9 @@ def _is_supported(equation: Any) -> bool:
         return False
     if name in _CALLS:
         return True
-    largest = _LARGEST_ARRAY
+    largest = _LARGEST_MATRIX if name == "transpose" else _LARGEST_ARRAY
+    if name == "dynamic_slice":  # only what it reads counts
+        avals = avals[1:]
     if name == "dot_general":
         left, right, result = avals
         (contracted, _), (batch, _) = equation.params["dimension_numbers"]

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import select, zeros_like
+from jaxsimplex._arrays import entry, select, zeros_like
+from jaxsimplex._guess.attempt import Guess, with_best_point, with_guess
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver import handover
@@ -31,8 +32,18 @@ class _Lane(NamedTuple):
     state: Round
 
 
-def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, width: int) -> Result:
-    """Solve `fetch(0)` to `fetch(count - 1)`. `axes` says which leaves differ between them."""
+def solve_in_lanes(
+    fetch: Callable[[Array], Problem], guesses: Guess | None, axes: Any, count: int, width: int
+) -> Result:
+    """Solve `fetch(0)` to `fetch(count - 1)`. `axes` says which leaves differ between them.
+
+    Any guesses are made beforehand, since a lane would make everyone else wait for its own.
+    """
+
+    def guess_for(lane: _Lane) -> Guess:
+        return jax.tree.map(
+            lambda stack: entry(stack, jnp.minimum(lane.number, count - 1)), guesses
+        )
 
     def each(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.vmap(function, in_axes=(axes, 0))
@@ -52,7 +63,10 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
         return _Lane(number, yes, yes, setting, plan, begin_round(problem, setting, plan))
 
     def resume(problem: Problem, lane: _Lane) -> _Lane:
-        setting, plan = select(lane.is_new, start(problem), (lane.setting, lane.plan))
+        setting, plan = start(problem)
+        if guesses is not None:
+            plan = with_guess(problem, plan, guess_for(lane))
+        setting, plan = select(lane.is_new, (setting, plan), (lane.setting, lane.plan))
         state = select(lane.needs_round, begin_round(problem, setting, plan), lane.state)
         return lane._replace(setting=setting, plan=plan, state=state)
 
@@ -70,11 +84,15 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
         state = lax.cond(wanted, lambda: each(make)(problems, lanes), lambda: lanes.state)
         return lanes._replace(state=state)
 
+    def reviewed(problem: Problem, lane: _Lane) -> Plan:
+        plan = review(problem, lane.setting, lane.plan, lane.state)
+        return select(is_busy(lane) | lane.plan.is_done, lane.plan, plan)
+
     def conclude(problem: Problem, lane: _Lane) -> tuple[_Lane, Result]:
-        reviewed = review(problem, lane.setting, lane.plan, lane.state)
-        ended = ~is_busy(lane)
-        plan = select(ended & ~lane.plan.is_done, reviewed, lane.plan)
-        lane = lane._replace(plan=plan, is_new=plan.is_done, needs_round=ended)
+        plan = lane.plan
+        lane = lane._replace(is_new=plan.is_done, needs_round=~is_busy(lane))
+        if guesses is not None:
+            plan = with_best_point(problem, plan, guess_for(lane))
         return lane, finish(problem, lane.setting, plan)
 
     def run_pass(carry: tuple[_Lane, Array, Result]) -> tuple[_Lane, Array, Result]:
@@ -98,7 +116,9 @@ def solve_in_lanes(fetch: Callable[[Array], Problem], axes: Any, count: int, wid
         lanes = lanes._replace(state=lax.while_loop(goes_on, turn, lanes.state))
         if problems.structure.method.is_bold:
             lanes = advance(problems, lanes, has_pivoted, handover.conclude)
-        lanes, found = each(conclude)(problems, lanes)
+        has_ended = jnp.any(is_active(lanes) & ~is_running(lanes.state))
+        plans = lax.cond(has_ended, lambda: each(reviewed)(problems, lanes), lambda: lanes.plan)
+        lanes, found = each(conclude)(problems, lanes._replace(plan=plans))
         done = lanes.is_new & (lanes.number < count)
         places = jnp.where(done, lanes.number, count)
         results = jax.tree.map(

@@ -1,5 +1,6 @@
 """How a solve, alone or under any number of `vmap`s, is laid out on each platform."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +12,11 @@ from jax.custom_batching import custom_vmap
 
 from jaxsimplex._arrays import entry, zeros_like
 from jaxsimplex._batch.hoist import hoisted
-from jaxsimplex._batch.kernel import as_kernel, fits_one_kernel
+from jaxsimplex._batch.kernel import as_kernel, call_as_kernel, fits_one_kernel
 from jaxsimplex._batch.lanes import solve_in_lanes
+from jaxsimplex._guess.attempt import is_guessed
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.loop import Result, solve, solve_in_stages
+from jaxsimplex._solver.loop import Result, guess_alone, solve, solve_in_stages
 
 # Lanes share about one core's cache. With fewer than the least, they only add waste.
 _CACHE_BYTES, _MOST_LANES, _LEAST_LANES = 2**20, 32, 4
@@ -59,9 +61,8 @@ def _solve_grid(
     if count == 0:
         return zeros_like(solve.eval_shape(one), *sizes)
 
-    def fetch(index: Array) -> Problem:
+    def fetch(index: Array, picked: list[Array] = leaves) -> Problem:
         """Problem number `index`. Leaves that lack an axis are shared, never broadcast."""
-        picked = list(leaves)
         for axis, size in enumerate(sizes):
             place = lax.rem(
                 lax.div(index, jnp.int32(math.prod(sizes[axis + 1 :]))), jnp.int32(size)
@@ -71,20 +72,35 @@ def _solve_grid(
             ]
         return tree.unflatten(picked)
 
+    def fits(stage: Any) -> bool:
+        return one.structure.one_kernel and fits_one_kernel(stage, jax.eval_shape(hoisted, one))
+
+    def one_by_one(stage: Any, width: int | None = None) -> Any:
+        def each(function: Any, arrays: list[Array]) -> Any:
+            indices = jnp.arange(count, dtype=jnp.int32)
+            return lax.map(lambda i: function(hoisted(fetch(i, arrays))), indices, batch_size=width)
+
+        if width or not fits(stage):
+            return each(stage, leaves)
+        # The loop around a kernel costs a few microseconds a turn, unless it is in the kernel too.
+        if fits_one_kernel(jax.jit(hoisted), one):
+            return call_as_kernel(jax.jit(functools.partial(each, stage)), leaves)
+        return each(functools.partial(call_as_kernel, stage), leaves)
+
     def on_cpu() -> Result:
-        wrap = as_kernel if one.structure.one_kernel else lambda stage: stage
         if not sizes:
             # Stages compile in parallel, which matters more here than the time between them.
+            wrap = as_kernel if one.structure.one_kernel else lambda stage: stage
             return solve_in_stages(hoisted(tree.unflatten(leaves)), wrap)
         width = _lane_count(one, shapes, carries, count)
-        fits = one.structure.one_kernel and fits_one_kernel(solve, jax.eval_shape(hoisted, one))
-        if width < _LEAST_LANES or fits:
-            flat = lax.map(
-                lambda i: wrap(solve)(hoisted(fetch(i))), jnp.arange(count, dtype=jnp.int32)
-            )
+        if width < _LEAST_LANES or fits(solve):
+            flat = one_by_one(solve)
         else:
+            guesses = None
+            if is_guessed(one):
+                guesses = one_by_one(guess_alone, None if fits(guess_alone) else width)
             axes = tree.unflatten([0 if any(carried) else None for carried in carries])
-            flat = solve_in_lanes(fetch, axes, count, width)
+            flat = solve_in_lanes(fetch, guesses, axes, count, width)
         return jax.tree.map(lambda leaf: leaf.reshape(sizes + leaf.shape[1:]), flat)
 
     def all_at_once() -> Result:

@@ -68,6 +68,11 @@ class Method(abc.ABC):
         """Whether the driver tries bold steps before it relies on this method's."""
         return False
 
+    @property
+    def guesses(self) -> bool:
+        """Whether the driver tries a Newton guess before it makes any cut."""
+        return False
+
     @abc.abstractmethod
     def enclose(self, center: Array, half_widths: Array, free: Array) -> Any:
         """A region that contains the given box."""

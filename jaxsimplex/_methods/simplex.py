@@ -69,22 +69,30 @@ class Simplex(Method):
       bold: Once a feasible point is known, ask near the best one and let each cut replace a whole
         facet, for as long as the gap keeps halving. With `False`, or with `deep=False`, every step
         asks at the centroid and takes the simplex of least volume. `combine` acts on those steps.
+      newton: If the objective has no kink, begin with a guess by Newton's method, and make no more
+        cuts than prove it. It needs bold steps, so `bold=False` and `deep=False` turn it off too.
     """
 
     deep: bool = True
     combine: int = 1
     memory: int = 0
     bold: bool = True
+    newton: bool = True
 
     def __post_init__(self) -> None:
         read_flag(self.deep, "deep")
         check_count(self.combine, "combine", 1)
         check_count(self.memory, "memory", 0)
         read_flag(self.bold, "bold")
+        read_flag(self.newton, "newton")
 
     @property
     def is_bold(self) -> bool:
         return bool(self.bold and self.deep)
+
+    @property
+    def guesses(self) -> bool:
+        return bool(self.newton and self.is_bold)
 
     @property
     def certifies(self) -> bool:

@@ -133,14 +133,19 @@ def _can_open(each: Instruction) -> bool:
     return is_call and not each.has_loop
 
 
-def _signed_slots(program: Program) -> set[int]:
-    """The floats that move with the first input and are not plainly nonnegative."""
+def unsigned_slots(program: Program) -> set[int]:
+    """The slots that are plainly nonnegative."""
     unsigned: set[int] = set()
     for each in program.instructions:
         if _is_never_negative(each, unsigned):
             unsigned.update(each.outputs)
+    return unsigned
+
+
+def _signed_slots(program: Program) -> set[int]:
+    """The other floats that move with the first input."""
     moving = program.depending_on(program.inputs[0])
-    return {slot for slot in moving - unsigned if _is_float(program, slot)}
+    return {slot for slot in moving - unsigned_slots(program) if _is_float(program, slot)}
 
 
 def _is_float(program: Program, slot: int) -> bool:

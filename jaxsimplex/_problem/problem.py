@@ -40,6 +40,8 @@ class Structure:
     one_kernel: bool
     # Whether to keep the cuts of the certificate, for multipliers and derivatives.
     certify: bool = False
+    # Whether to stop after the guess, so that no cuts are compiled.
+    only_guess: bool = False
 
 
 class Parameters(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, epsilon, select
+from jaxsimplex._guess import attempt
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.measures import SMALLEST
 from jaxsimplex._oracle.setting import Setting, is_curved, prepare
@@ -47,6 +48,12 @@ def start(problem: Problem) -> tuple[Setting, Plan]:
     return setting, first_plan(problem, setting, point, flaws)
 
 
+@jax.jit
+def guess_alone(problem: Problem) -> attempt.Guess:
+    setting, plan = start(problem)
+    return attempt.guess(problem, setting, ~plan.is_done)
+
+
 def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
     """Solve one problem, with each jitted stage called through `wrap(stage)`."""
     setting, plan = wrap(start)(problem)
@@ -54,7 +61,18 @@ def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
     def next_plan(plan: Plan) -> Plan:
         return wrap(review)(problem, setting, plan, wrap(run_round)(problem, setting, plan))
 
-    plan = lax.while_loop(lambda plan: ~plan.is_done, next_plan, plan)
+    def cut(plan: Plan) -> Plan:
+        return lax.while_loop(lambda plan: ~plan.is_done, next_plan, plan)
+
+    if not attempt.is_guessed(problem):
+        return wrap(finish)(problem, setting, cut(plan))
+    guess = wrap(attempt.guess)(problem, setting, ~plan.is_done)
+    plan = attempt.with_guess(problem, plan, guess)
+    if not problem.structure.only_guess:
+        # A branch, or the compiler would move the loop's fixed work to where a guess pays for it.
+        plan = lax.cond(
+            plan.is_done, lambda: plan, lambda: attempt.with_best_point(problem, cut(plan), guess)
+        )
     return wrap(finish)(problem, setting, plan)
 
 

@@ -117,6 +117,7 @@ def is_optimal(problem: Problem, evidence: Evidence) -> Array:
     """A feasible point, with no descent under way, is within `tol` of a level bound around it."""
     best, bound = evidence.best, evidence.bound
     closes = best.value + best.noise - bound.value <= problem.tol * evidence.scale
+    closes &= jnp.isfinite(best.value) & jnp.isfinite(bound.value)
     return closes & is_level(bound) & surrounds(bound, best.x) & ~is_falling(evidence.descent)
 
 

@@ -1,0 +1,174 @@
+"""The bound that cuts at and around a guess prove.
+
+The held cuts, times their prices, nearly cancel the objective's slope. What is left of the slope
+can lower the objective only so far, for one of three reasons:
+
+- the variables are bounded;
+- the objective is quadratic, and curves up along the free directions;
+- on both sides of x along each free direction, a cut slopes back toward x.
+
+In the last two, a move along a held direction costs its price, which must outweigh the rest.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import (
+    argmax,
+    dot,
+    entry,
+    epsilon,
+    generic_direction,
+    is_at,
+    larger,
+    natural_size,
+    ratio,
+    smaller,
+)
+from jaxsimplex._guess.form import forms_of
+from jaxsimplex._guess.model import Local, Model, by_slot, evaluate, is_constraint, row_weights
+from jaxsimplex._guess.newton import slope_sizes
+from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, rounding
+from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.subspace import negligible
+from jaxsimplex._solver.proof import APART
+
+# The share of a curved row's price that stays with its held cut. The probes cut the rest.
+_KEPT = 1 / 16
+# Convexity is tested at these multiples of `natural_size`, as cuts over a box would have tested it.
+_WIDE = (0.3, -0.3, 1.5, -1.5, 6.0, -6.0)
+
+
+class Proof(NamedTuple):
+    # No feasible point is more than this below the guess; inf if that was not shown.
+    gap: Array
+    rounding: Array
+    prices: Array
+    num_probes: Array
+
+
+def check(
+    problem: Problem,
+    setting: Setting,
+    local: Local,
+    model: Model,
+    roundings: Array,
+    target: Array,
+    most_probes: Array,
+) -> Proof:
+    """The gap at `local.x`, where each row's rounding was measured as `roundings`."""
+    subspace, cuts, slots, eps = setting.subspace, model.cuts, model.slots, epsilon(local.x)
+    gradient, is_real = subspace.reduce(local.gradient), cuts.row != UNPRICED
+    prices = slots.prices - dot(slots.directions, gradient + dot(slots.prices, cuts.normal))
+    prices = jnp.where(is_real, larger(prices, 0), 0)
+    model = model._replace(slots=slots._replace(prices=prices))
+    residual, sizes = gradient + dot(prices, cuts.normal), slope_sizes(setting, local, model)
+
+    measured = jnp.where(is_constraint(problem, cuts.row), by_slot(cuts, roundings[1:]), 0)
+    terms = jnp.sum(jnp.abs(local.gradient) * subspace.sizes(local.x))
+    noise = larger(rounding(local.value, terms, True), roundings[OBJECTIVE])
+    noise += jnp.sum(prices * larger(rounding(cuts.height, cuts.terms, False), measured))
+    if problem.num_equalities:  # x may have been clipped off them
+        away = jnp.abs(subspace.lift(local.x) - local.x)
+        noise += jnp.sum((jnp.abs(local.gradient) + dot(prices, cuts.steepness)) * away)
+    base = noise + jnp.sum(jnp.where(is_real, prices * jnp.abs(cuts.height), 0))
+
+    doubt = eps / 4 * sizes
+    fall, count = _fall_within_bounds(setting, local.x, residual, doubt), jnp.int32(0)
+    doubts = dot(jnp.abs(slots.directions), doubt)
+    if forms_of(problem.structure).has_one_hessian:
+        # The directions only scale the slope, which must be mere rounding in itself.
+        cancels = jnp.all(jnp.abs(residual) <= 4 * (residual.size + 3) * eps * sizes)
+        slopes = jnp.abs(dot(slots.directions, residual)) + doubts
+        is_pinned = cancels & jnp.all(~slots.is_held | (2 * slopes < prices))
+        falls = jnp.where(slots.is_free, slopes**2, slopes * jnp.abs(cuts.height))
+        fall = smaller(jnp.where(is_pinned, falls.sum(), jnp.inf), fall)
+        if model.curvature is not None:  # with curvature along every variable, prices do not matter
+            reach = jnp.sqrt(model.curvature.flexibility)
+            is_round = cancels & jnp.all((reach > 0) | ~subspace.free)
+            along_all = jnp.sum((jnp.abs(residual) + doubt) * reach) ** 2
+            fall = smaller(jnp.where(is_round, along_all, jnp.inf), fall)
+    else:
+        spare = jnp.where(fall < target - base, 0, target - 1.5 * base)
+        around, count = _probe(problem, setting, local, model, doubts, noise, spare, most_probes)
+        fall = jnp.where(around == 0, fall, around + base / 2)
+    return Proof(jnp.where(fall >= 0, base + fall, jnp.inf), noise, prices, count)
+
+
+def _fall_within_bounds(setting: Setting, x: Array, slope: Array, doubt: Array) -> Array:
+    down, up = slope + doubt, doubt - slope
+    falls = jnp.where(down <= 0, 0, down * (x - setting.lower))
+    falls += jnp.where(up <= 0, 0, up * (setting.upper - x))
+    return jnp.where(setting.subspace.free, falls, 0).sum()
+
+
+def _probe(
+    problem: Problem,
+    setting: Setting,
+    local: Local,
+    model: Model,
+    doubts: Array,
+    noise: Array,
+    spare: Array,
+    most: Array,
+) -> tuple[Array, Array]:
+    """How far the Lagrangian's cuts around x lie below it at x, or inf; and how many were made.
+
+    Of any move, take the free direction that has the largest part in it. The cut on that side rises
+    along the move, if its slope along that direction exceeds all its other free slopes together.
+    With nothing to `spare`, only convexity is tested, and the result is 0 or inf.
+    """
+    subspace, slots, cuts, x = setting.subspace, model.slots, model.cuts, local.x
+    is_curved = is_constraint(problem, cuts.row) & forms_of(problem.structure).has_curved_rows
+    kept = jnp.where(is_curved, _KEPT * slots.prices, slots.prices)
+    weights, force = (1 - _KEPT) * row_weights(problem, model), dot(kept, cuts.normal)
+    level = local._replace(weights=weights).lagrangian
+    stride = jnp.sqrt(larger(spare, 0) / 2)
+    ranks = jnp.cumsum(slots.is_free, dtype=jnp.int32)
+    count = len(_WIDE) + jnp.where(spare > 0, jnp.maximum(2 * ranks[-1], 1), 0)
+
+    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, deepest = carry
+        is_wide, turn = index < len(_WIDE), index - len(_WIDE)
+        slot, sign = argmax(ranks > turn // 2), jnp.where(turn % 2 == 0, 1, -1).astype(x.dtype)
+        here = is_at(slot, x.size) & slots.is_free
+        near = subspace.lift_direction(sign * stride * dot(here.astype(x.dtype), slots.directions))
+        room = jnp.where(near > 0, setting.upper - x, x - setting.lower)
+        room = room / 2 + negligible(x) * jnp.abs(near).max()  # rounding may point out of a bound
+        near *= smaller(ratio(room, jnp.abs(near), 1).min(), 1)
+        wide = entry(jnp.asarray(_WIDE, x.dtype), jnp.minimum(index, len(_WIDE) - 1))
+        wide = subspace.lift_direction(wide * generic_direction(x) * natural_size(x))
+        point = jnp.clip(x + jnp.where(is_wide, wide, near), setting.lower, setting.upper)
+        there = evaluate(problem, setting, point, weights)
+
+        gradient = there.gradient + there.force
+        terms = gradient * (point - x)
+        depth = level - there.lagrangian + terms.sum()
+        slopes = dot(slots.directions, subspace.reduce(gradient) + force)
+        others = jnp.where(slots.is_free, jnp.where(here, 0, jnp.abs(slopes)) + doubts, 0)
+        rises = jnp.sum(jnp.where(here, sign * slopes, 0) - others) >= 0
+        rises &= jnp.all(~slots.is_held | (2 * (jnp.abs(slopes) + doubts) < kept))
+
+        rise = there.value - local.value - jnp.sum(local.gradient * (point - x))
+        sizes = jnp.abs(terms).sum() + jnp.abs(there.value)
+        is_concave = smaller(depth, rise) < -APART * (noise + epsilon(x) * sizes)
+        depth = jnp.where(is_wide, 0, jnp.where(rises & there.is_finite, jnp.abs(depth), jnp.inf))
+        return index + 1, larger(jnp.where(is_concave & there.is_finite, jnp.inf, depth), deepest)
+
+    def goes_on(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < count) & (carry[1] < jnp.inf) & (count <= most)
+
+    made, deepest = lax.while_loop(goes_on, look, (jnp.int32(0), jnp.zeros_like(noise)))
+    is_sound = (made == count) & ((spare <= 0) | _are_dual(model, kept, stride))
+    return jnp.where(is_sound, jnp.where(spare > 0, deepest + noise, deepest), jnp.inf), made
+
+
+def _are_dual(model: Model, prices: Array, stride: Array) -> Array:
+    """Whether a generic move of the probes' size changes the held cuts as its directions say."""
+    slots = model.slots
+    parts = generic_direction(prices) * jnp.where(slots.is_free, stride, ratio(stride**2, prices))
+    misses = dot(model.cuts.normal, dot(parts, slots.directions)) - parts
+    return jnp.sum(prices * jnp.abs(misses)) <= stride**2 / 4

@@ -1,0 +1,142 @@
+"""The dual active-set method of Goldfarb and Idnani (1983), in one matrix of directions.
+
+Each free variable has a slot, with a direction dⱼ. A slot is free, or holds a cut with normal aⱼ.
+
+- aⱼ @ dₖ is 1 if j == k, and otherwise 0.
+- The free directions are orthonormal under the Hessian, and orthogonal to the others.
+
+A direction with no curvature is never free. So with no Hessian this is the dual simplex method.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, ratio, rough_argmax, with_entry
+from jaxsimplex._problem.subspace import negligible
+
+# A curvature counts if it is this many of its roundings, and likewise a normal's free part.
+_CURVED, _INDEPENDENT = 8.0, 32.0
+
+
+class Curvature(NamedTuple):
+    """A Hessian over the free variables, and the diagonal of it and of its inverse."""
+
+    hessian: Array
+    diagonal: Array
+    flexibility: Array
+
+
+class Slots(NamedTuple):
+    directions: Array
+    is_free: Array
+    is_held: Array
+    # The multiplier of each held cut, and the length of its normal.
+    prices: Array
+    lengths: Array
+
+
+class Pivot(NamedTuple):
+    """What one step toward a violated cut did."""
+
+    slots: Slots
+    move: Array
+    # What the cut's multiplier rose by. It is inf if the held cuts contradict this one.
+    rise: Array
+    # The slot that changed, and whether it now holds the cut. If not, it was set free.
+    slot: Array
+    holds: Array
+
+
+def factor(hessian: Array, diagonal: Array, free: Array) -> tuple[Array, Array, Array]:
+    """Directions for the variables in turn, which of them are curved, and whether none is concave.
+
+    The rest are dual to the normals of their own variables' bounds.
+    """
+
+    def add(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        directions, is_curved, floors, is_convex = carry
+        here, own = is_at(index, free.size), entry(diagonal, index)
+        overlaps = dot(directions, entry(hessian, index))
+        shared = jnp.where(is_curved, overlaps, 0)
+        direction = jnp.where(here & free, 1, -dot(shared, directions))
+        curvature, floor = own - jnp.sum(shared**2), _least_curvature(direction, diagonal)
+        bends = curvature > floor
+        # Along a flat direction, a convex function's gradient does not change at all.
+        is_convex &= jnp.all(is_curved | (overlaps**2 <= _CURVED * floors * own))
+        is_convex &= curvature >= -_CURVED * floor
+        direction *= lax.rsqrt(jnp.where(bends, curvature, 1))
+        directions, floors = with_entry((directions, floors), index, (direction, floor))
+        return directions, is_curved | (here & bends), floors, is_convex
+
+    start = (jnp.zeros_like(hessian), jnp.zeros_like(free), 0 * diagonal, jnp.ones((), bool))
+    directions, is_curved, _, is_convex = lax.fori_loop(
+        jnp.int32(0), jnp.int32(free.size), add, start
+    )
+    return directions, is_curved, is_convex
+
+
+def pivot(
+    slots: Slots, curvature: Curvature | None, normal: Array, length: Array, violation: Array
+) -> Pivot:
+    """Raise a cut's multiplier until it is met, or until that of a held cut is zero."""
+    directions, is_free, is_held, prices, lengths = slots
+    eps, rates = epsilon(normal), dot(directions, normal)
+    blocks = is_held & (rates * lengths > negligible(normal) * length)
+    # Among ties, the largest pivot.
+    tie = eps * jnp.sum(prices * lengths)
+    slot = rough_argmax(jnp.where(blocks, -(prices * lengths + tie) / (rates * lengths), -jnp.inf))
+    rise = jnp.where(entry(blocks, slot), entry(prices, slot) / entry(rates, slot), jnp.inf)
+    if curvature is None:
+        new = entry(directions, slot) / entry(rates, slot)
+        change, move, holds = jnp.outer(rates, new), -violation * new, jnp.ones((), bool)
+    else:
+        along = jnp.where(is_free, rates, 0)
+        squared, downhill = jnp.sum(along**2), dot(along, directions)
+        least = (_INDEPENDENT * eps) ** 2 * jnp.sum(normal**2 * curvature.flexibility)
+        squared = jnp.where(squared > least, squared, 0)
+        adds = violation < rise * squared
+        rise = jnp.where(adds, violation / squared, rise)
+        slot = jnp.where(adds, rough_argmax(jnp.abs(along)), slot)
+        old, rate = entry(directions, slot), entry(rates, slot)
+        bend, overlaps = lax.cond(
+            adds, lambda: (0 * rate, 0 * rates), lambda: _overlaps(directions, curvature, old)
+        )
+        holds, norm = bend == 0, jnp.sqrt(squared)
+        new = jnp.where(adds, downhill / squared, old / jnp.where(holds, rate, bend))
+        # A reflection turns the free directions so that only one of them crosses the cut.
+        mirror = (downhill + jnp.where(rate < 0, -norm, norm) * old) / (squared + norm * abs(rate))
+        shares = jnp.where(holds, rates - along, jnp.where(is_held, overlaps, 0))
+        change = jnp.outer(shares, new) + jnp.outer(
+            jnp.where(holds, along, 0), jnp.where(adds, mirror, new)
+        )
+        move = jnp.where(squared > 0, -rise * downhill, 0)
+        move -= jnp.where(holds & ~adds, (violation - rise * squared) * new, 0)
+
+    is_possible = rise < jnp.inf
+    here = is_at(slot, prices.size) & is_possible
+    changed = jnp.where(is_possible, directions - change, directions)
+    prices = jnp.where(is_held & is_possible, larger(prices - rise * rates, 0), prices)
+    slots = Slots(
+        jnp.where(here[:, None], new[None], changed),
+        jnp.where(here, ~holds, is_free),
+        jnp.where(here, holds, is_held),
+        jnp.where(here, 0, prices),
+        jnp.where(here, length, lengths),
+    )
+    return Pivot(slots, jnp.where(is_possible, move, 0), rise, slot, holds & is_possible)
+
+
+def _overlaps(directions: Array, curvature: Curvature, direction: Array) -> tuple[Array, Array]:
+    """Its length under the Hessian, or 0 if it is flat, and each direction's part along it."""
+    pushed = dot(direction, curvature.hessian)
+    squared = jnp.sum(pushed * direction)
+    bend = jnp.sqrt(
+        jnp.where(squared > _least_curvature(direction, curvature.diagonal), squared, 0)
+    )
+    return bend, dot(directions, pushed) * ratio(1, bend)
+
+
+def _least_curvature(direction: Array, diagonal: Array) -> Array:
+    return _CURVED * epsilon(direction) * jnp.sum(direction**2 * jnp.abs(diagonal))
