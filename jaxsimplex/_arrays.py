@@ -69,9 +69,11 @@ def _index_of_largest(keys: Array) -> Array:
 
 
 def grain(values: Array) -> Array:
-    """The worth of the last nonzero binary digit. It is coarse where large terms cancelled."""
+    """The worth of the last binary digit in use along axis 0. Cancellation makes it coarse."""
     bits = _bits(jnp.abs(values))
-    return jnp.abs(values) - lax.bitcast_convert_type(bits & (bits - 1), values.dtype)
+    digits = jnp.abs(values) - lax.bitcast_convert_type(bits & (bits - 1), values.dtype)
+    finest = jnp.where(digits > 0, digits, jnp.inf).min(0)
+    return jnp.where(finest < jnp.inf, finest, 0)
 
 
 def entry(array: Array, index: Array) -> Array:

@@ -76,6 +76,29 @@ def test_a_column_is_that_of_the_matrix():
         np.testing.assert_allclose(column(linear, jnp.int32(index), jnp.zeros(4)), linear(unit))
 
 
+def test_a_column_of_one_entry_that_is_broadcast():
+    assert (
+        column(lambda v: jnp.ones((1, 2)) @ (np.array([1.0, 3]) * v), jnp.int32(0), jnp.zeros(1))
+        == 4
+    )
+
+
+def test_rows_that_are_empty_or_never_bind():
+    def solve(rows):
+        return minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), np.zeros(2), constraints=rows)
+
+    np.testing.assert_allclose(solve(lambda x: jnp.abs(x[:0])).x, np.log(2), rtol=1e-12)
+    np.testing.assert_allclose(
+        solve(lambda x: x - np.array([np.inf, 0.5])).x, [np.log(2), 0.5], rtol=1e-12
+    )
+
+
+def test_large_constants_that_cancel_get_no_verdict():
+    data = np.array([1e6 + 0.3, -1e6 + 0.5])
+    solution = minimize(lambda x: jnp.mean((data - x) ** 2) - np.mean(data**2), 0.0, bounds=(-1, 1))
+    assert solution.status == Status.PRECISION_LIMIT and solution.lower_bound <= -0.16
+
+
 def nonnegative(A, b, x0, max_steps=None):
     """Least squares in which the rows -x <= 0 are mixed, so that they are not plain bounds."""
     mix = jnp.eye(x0.size, dtype=x0.dtype) + jnp.eye(x0.size, k=1, dtype=x0.dtype) / 2

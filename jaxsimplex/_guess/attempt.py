@@ -83,7 +83,8 @@ def guess(problem: Problem, setting: Setting, is_wanted: Array) -> Guess:
     noise = reading.rounding[OBJECTIVE]
     scale = larger(scale, smaller(noise / epsilon(x), 1))
     target, probes = problem.tol * scale, jnp.where(is_converged, most - end.num_steps, 0)
-    found = check(problem, setting, local, end.model, reading.rounding, target, probes)
+    roundings = reading.rounding + jnp.pad(end.surprise[None], (0, reading.rounding.size - 1))
+    found = check(problem, setting, local, end.model, roundings, target, probes)
     gap = larger(padded(found.gap, target, scale), found.gap)
     value = jnp.where(is_feasible, local.value, jnp.inf)
     return Guess(
@@ -102,7 +103,7 @@ def guess(problem: Problem, setting: Setting, is_wanted: Array) -> Guess:
 
 
 def with_guess(problem: Problem, plan: Plan, guess: Guess) -> Plan:
-    """The first plan, done if the guess is proved. Otherwise cuts begin as if there were none."""
+    """The first plan, done if the guess is proved. Otherwise cuts begin at the start."""
     known, x = plan.evidence, guess.point.x
     evidence = known._replace(
         best=guess.point._replace(noise=jnp.zeros_like(guess.bound)),
@@ -111,7 +112,8 @@ def with_guess(problem: Problem, plan: Plan, guess: Guess) -> Plan:
         everywhere=guess.bound,
         roundings=guess.roundings,
     )
-    is_proved, ledger, tally = proof.is_optimal(problem, evidence), plan.ledger, plan.tally
+    is_proved = proof.is_optimal(problem, evidence) & (guess.bound <= known.best.value)
+    ledger, tally = plan.ledger, plan.tally
     if ledger is not None:
         points = jnp.broadcast_to(x, (x.size, x.size)) if guess.points is None else guess.points
         rows = jnp.pad(guess.rows, (1, 0), constant_values=OBJECTIVE)
@@ -137,7 +139,12 @@ def with_best_point(problem: Problem, plan: Plan, guess: Guess) -> Plan:
     is_lower = point.value + point.noise < known.best.value - problem.tol * known.scale
     is_exact = guess.is_converged & was_proved & proof.is_optimal(problem, taken)
     is_exact &= known.bound.radius(point.x) == jnp.inf
-    return plan._replace(evidence=select(is_lower | is_exact, taken, known))
+    # A point that is clearly below a bound refutes it.
+    refuted = taken._replace(bound=known.bound._replace(value=known.bound.value - jnp.inf))
+    refuted = refuted._replace(
+        everywhere=jnp.where(point.value < known.everywhere, -jnp.inf, known.everywhere)
+    )
+    return plan._replace(evidence=select(is_lower, refuted, select(is_exact, taken, known)))
 
 
 def _is_within_allowance(problem: Problem, setting: Setting, x: Array) -> Array:

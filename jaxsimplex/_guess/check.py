@@ -45,6 +45,7 @@ _WIDE = (0.3, -0.3, 1.5, -1.5, 6.0, -6.0)
 class Proof(NamedTuple):
     # No feasible point is more than this below the guess; inf if that was not shown.
     gap: Array
+    # The part of that which is for rounding, and the multiplier of each slot's cut.
     rounding: Array
     prices: Array
     num_probes: Array
@@ -155,7 +156,8 @@ def _probe(
         rise = there.value - local.value - jnp.sum(local.gradient * (point - x))
         sizes = jnp.abs(terms).sum() + jnp.abs(there.value)
         is_concave = smaller(depth, rise) < -APART * (noise + epsilon(x) * sizes)
-        depth = jnp.where(is_wide, 0, jnp.where(rises & there.is_finite, jnp.abs(depth), jnp.inf))
+        rises &= there.is_finite & jnp.isfinite(depth)
+        depth = jnp.where(is_wide, 0, jnp.where(rises, jnp.abs(depth), jnp.inf))
         return index + 1, larger(jnp.where(is_concave & there.is_finite, jnp.inf, depth), deepest)
 
     def goes_on(carry: tuple[Array, Array]) -> Array:

@@ -33,7 +33,8 @@ def column(linear: Callable[[Array], Array], index: Array, like: Array) -> Array
             results = found
         else:
             results = bind(equation.primitive, equation.params, operands)
-        if (name in _SCALINGS and any(are_spikes)) or (name in _SUMS and all(are_spikes)):
+        keeps_zeros = (name in _SCALINGS and any(are_spikes)) or (name in _SUMS and all(are_spikes))
+        if keeps_zeros and jnp.shape(results[0]) == like.shape:  # one entry may be broadcast
             spikes.update(equation.outvars)
         values.update(zip(equation.outvars, results, strict=True))
     return jnp.asarray(read(jaxpr.outvars[0]))

@@ -4,8 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxsimplex._oracle.domain import unsigned_slots
 from jaxsimplex._problem.problem import Structure
 from jaxsimplex._problem.program import Instruction, Program
@@ -61,7 +59,10 @@ class Forms(NamedTuple):
 
 def forms_of(structure: Structure) -> Forms:
     rows = structure.constraints
-    return Forms(form_of(structure.objective.program), form_of(rows.program) if rows else Form())
+    return Forms(
+        form_of(structure.objective.program),
+        form_of(rows.program) if rows and rows.layout.size else Form(),
+    )
 
 
 @functools.lru_cache(maxsize=256)
@@ -105,18 +106,11 @@ def _of_primitive(program: Program, each: Instruction, operands: list[Form]) -> 
         return joined
     if name in ("mul", "dot_general"):
         return joined._replace(degree=min(operands[0].degree + operands[1].degree, CURVED))
-    if _exponent(program, each) == 2:
+    if name == "square" or (name == "integer_pow" and each.params["y"] == 2):
         return joined._replace(degree=min(2 * joined.degree, CURVED))
     if name == "sqrt" and _are_norms(program, each):
         return Form(CURVED, True)
     return _joined(operands, CURVED if name in _SMOOTH or name == "integer_pow" else UNKNOWN)
-
-
-def _exponent(program: Program, each: Instruction) -> float | None:
-    if each.name == "pow":
-        exponent = program.constants.get(each.inputs[1])
-        return float(exponent) if isinstance(exponent, float | int | np.generic) else None
-    return {"square": 2, "integer_pow": each.params.get("y")}.get(each.name)
 
 
 def _are_norms(program: Program, root: Instruction) -> bool:

@@ -31,7 +31,7 @@ class Local(NamedTuple):
 
     @property
     def lagrangian(self) -> Array:
-        return self.value + jnp.sum(self.weights * self.rows)
+        return self.value + weighted(self.weights, self.rows)
 
 
 class Cut(NamedTuple):
@@ -52,6 +52,11 @@ class Model(NamedTuple):
     curvature: Curvature | None
     slots: Slots
     cuts: Cut
+
+
+def weighted(weights: Array, rows: Array) -> Array:
+    """A row with no weight may be -inf."""
+    return jnp.where(weights > 0, weights * rows, 0).sum()
 
 
 def evaluate(problem: Problem, setting: Setting, x: Array, weights: Array) -> Local:

@@ -38,6 +38,8 @@ class Iterate(NamedTuple):
     misses: Array
     # The square of the next step, in units of the objective.
     energy: Array
+    # How far the values of a quadratic have strayed from what its slopes predict.
+    surprise: Array
     stage: Array
     num_models: Array
     num_uses: Array
@@ -58,7 +60,7 @@ def iterate(problem: Problem, setting: Setting, is_wanted: Array, most_steps: Ar
     blank = jax.eval_shape(lambda: models.build(problem, setting, local, start, start)[0])
     stage, none = jnp.where(local.is_finite, _NEW, _FAILED), jnp.int32(0)
     zeros = jnp.zeros_like(start)
-    first = Iterate(local, zeros_like(blank), zeros, zeros, zeros[0], stage, *[none] * 5)
+    first = Iterate(local, zeros_like(blank), zeros, zeros, zeros[0], zeros[0], stage, *[none] * 5)
 
     def with_new_model(state: Iterate) -> Iterate:
         return lax.while_loop(
@@ -137,6 +139,7 @@ def _step(problem: Problem, setting: Setting, state: Iterate, most_steps: Array)
         local=local,
         model=model,
         energy=jnp.where(state.num_uses == 0, taken, state.energy),
+        surprise=larger(_surprise(problem, old, local), state.surprise),
         num_uses=state.num_uses + 1,
         num_short=state.num_short + (share < 0.25).astype(jnp.int32),
         num_steps=used + tries,
@@ -145,6 +148,16 @@ def _step(problem: Problem, setting: Setting, state: Iterate, most_steps: Array)
     state = _assessed(problem, setting, state, pivots.has_forgiven)
     stage = jnp.where(share == 1, state.stage, jnp.where(share > 0, _NEW, _FAILED))
     return state._replace(stage=stage)
+
+
+def _surprise(problem: Problem, old: Local, new: Local) -> Array:
+    """Rounding from large constants that cancel, which points a few ulps apart do not show."""
+    if not forms_of(problem.structure).has_one_hessian:
+        return jnp.zeros_like(new.value)
+    rise = jnp.sum((old.gradient + new.gradient) * (new.x - old.x)) / 2
+    terms = jnp.sum((abs(old.gradient) + abs(new.gradient)) * (abs(old.x) + abs(new.x)))
+    explained = 8 * epsilon(rise) * (terms + abs(old.value) + abs(new.value))
+    return abs(new.value - old.value - rise) - explained
 
 
 def _repriced(model: Model, slopes: Array) -> Model:
@@ -173,7 +186,7 @@ def _backtrack(
 ) -> tuple[Local, Array, Array]:
     """A point toward `target` where the model still holds, its share of the way or 0, and tries."""
     weights, way = models.row_weights(problem, model), target - old.x
-    slope, excess = jnp.sum(old.gradient * way), jnp.sum(weights * old.rows)
+    slope, excess = jnp.sum(old.gradient * way), models.weighted(weights, old.rows)
     # Constraints may make the value rise. So what counts is how far the Lagrangian is above plan.
     allowed = 0.9 * larger(bend, larger(excess, 0) - slope)
     noise = DEFAULT_TOL[way.dtype.itemsize] * scale_of(old, model)

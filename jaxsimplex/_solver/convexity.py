@@ -90,6 +90,7 @@ def has_concave_row(problem: Problem, setting: Setting, x: Array, rounding: Arra
     rows = lax.map(rows_at, points)
     sizes = jnp.abs(rows).sum(0) + 4 * jnp.abs(rows[1:] - rows[:1]).sum(0)
     chords = smaller(rows[1] + rows[2], rows[3] + rows[4]) / 2
-    finest = jnp.where(rows == 0, jnp.inf, grain(rows)).min(0)
-    margin = epsilon(x) ** 0.5 * sizes + 2 * APART * larger(finest, rounding[1 : 1 + sizes.size])
+    margin = epsilon(x) ** 0.5 * sizes + 2 * APART * larger(
+        grain(rows), rounding[1 : 1 + sizes.size]
+    )
     return jnp.any(rows[0] - chords > margin)

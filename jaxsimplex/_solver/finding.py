@@ -126,7 +126,7 @@ def examine(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Fin
     debt = larger(jnp.where(needs_slack, _least_debt(plan, x, is_open), 0), APART * debt)
 
     # A staircase shows no rounding from one point to the next, so large terms are assumed.
-    stairs = jnp.where(watch.row == OBJECTIVE, 0, grain(suspect.values))
+    stairs = grain(jnp.stack([reading.values, suspect.values]))
     explained = entry(larger(stairs, suspect.rounding) * box.weights + measured, watch.row)
     explained += jnp.where(
         watch.excludes, 0, eps**0.5 * scale / APART + staircase(state.tally.slopes, watch.x)
