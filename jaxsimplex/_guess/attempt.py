@@ -60,16 +60,13 @@ def guess(problem: Problem, setting: Setting, is_wanted: Array) -> Guess:
     end = newton.iterate(problem, setting, is_wanted, most)
     local, x, cuts = end.local, end.local.x, end.model.cuts
     is_converged = end.stage == newton.CONVERGED
+    scale = newton.scale_of(local, end.model)
+    terms = jnp.sum(newton.slope_sizes(setting, local, end.model) * jnp.abs(x))
     # Where a quadratic's terms are too small for their rounding to matter, it is not measured.
-    scale, terms = (
-        newton.scale_of(local, end.model),
-        jnp.sum(newton.slope_sizes(setting, local, end.model) * jnp.abs(x)),
-    )
     is_clean = _MARGIN * epsilon(x) * (terms + jnp.abs(local.value)) < problem.tol * scale
     is_clean &= forms_of(problem.structure).has_one_hessian
-    reading = measures.read(
-        problem, setting, x, jnp.where(local.is_finite & ~is_clean, jnp.int32(_POINTS), 0)
-    )
+    count = jnp.where(local.is_finite & ~is_clean, jnp.int32(_POINTS), 0)
+    reading = measures.read(problem, setting, x, count)
 
     excess = excesses_at(setting, local)
     is_feasible = local.is_finite & jnp.all(excess <= 0) & jnp.all(setting.place(x) == x)
