@@ -60,7 +60,7 @@ def dynamics(rng, n):
 
     free = residuals(np.zeros(n))
     response = np.stack([residuals(unit) - free for unit in np.eye(n)], axis=1)
-    inputs = lsq_linear(response, -free, (-1, 1), "bvls", tol=1e-15).x
+    inputs = lsq_linear(response, -free, (-1, 1), "bvls", tol=1e-15, max_iter=1000).x
     best = residuals(inputs)
 
     def exact(v, feas_tol):
