@@ -71,7 +71,7 @@ def sizes(problem: Problem, setting: Setting, x: Array, distance: Array) -> Size
     size = jnp.abs(x) + floor
     own, *wider = (setting.subspace.sizes(size + more) for more in (0, distance, 1))
     # A variable that is solved for needs the rounding of its terms too, but not `feas_tol` of them.
-    spans = jnp.stack([smaller(larger(own / 4, size), jnp.abs(x) + 1) / 2, *wider])
+    spans = jnp.stack([smaller(larger(own / 16, size), jnp.abs(x) + 1) / 2, *wider])
     # Where a curved set shrinks to a point its slope vanishes, but a secant's does not.
     nearby = larger(smaller(x + generic_direction(x) * size / 16, setting.upper), setting.lower)
     rows, others = lax.map(

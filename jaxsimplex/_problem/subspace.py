@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, ratio, with_entry
+from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, ratio, smaller, with_entry
 
 # A bounded variable is solved for only if its pivot is this much larger than any other. Its bounds
 # then become rows, which the box no longer keeps. With far less, small pivots would cost digits.
@@ -94,8 +94,10 @@ def eliminate(
 
     def pivot(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         table, sizes, unused, solved, sources = carry
-        real = jnp.abs(table[:, :-1]) > negligible(table) * sizes[:, :-1]
-        scores = jnp.where(unused[:, None] & real, jnp.abs(table[:, :-1]) * balance, 0).ravel()
+        # An entry that has mostly cancelled would magnify rounding, whatever its unit and bounds.
+        left = smaller(ratio(jnp.abs(table[:, :-1]), sizes[:, :-1]), 1)
+        scores = jnp.abs(table[:, :-1]) * balance * left**2
+        scores = jnp.where(unused[:, None] & (left > negligible(table)), scores, 0).ravel()
         place = argmax(scores)
         row, column, found = place // size, place % size, entry(scores, place) > 0
         here, multiples = is_at(row, count) & found, entry(table.T, column)

@@ -105,7 +105,8 @@ def examine(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Fin
     unseen = larger(noise - charged, 0) + doubt
     unseen += jnp.where(shortfall > 0, shortfall * state.rounding, 0)
     is_proof = (best.value < jnp.inf) & ~has(state.flags, Flag.GUESSED)
-    bare_gap = jnp.where(is_proof, larger(best.value - state.bound, 0), jnp.inf)
+    # A gap far below the allowance that it includes shows that rounding has used the allowance up.
+    bare_gap = jnp.where(is_proof, larger(best.value - state.bound, state.rounding / 2), jnp.inf)
     rounding = jnp.where(is_proof, state.rounding + unseen, jnp.inf)
 
     # Terms that cancel inside the objective are part of its scale.
@@ -142,7 +143,7 @@ def examine(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Fin
         target=aim,
         scale=scale,
         bound=Bound(value, rounding, lower, upper, residual, state.influence),
-        least_fall=larger(_least_fall(problem, plan, state, x, rounding), debt),
+        least_fall=larger(_least_fall(problem, plan, state, x, rounding, gap <= aim), debt),
         overshoot=jnp.where(overshoot > 0, ratio(overshoot, explained, jnp.inf), 0),
         is_blocked=has(state.flags, Flag.BLOCKED),
         is_open=is_open,
@@ -151,14 +152,17 @@ def examine(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Fin
     )
 
 
-def _least_fall(problem: Problem, plan: Plan, state: Round, x: Array, rounding: Array) -> Array:
-    """How much the rounding of a curved constraint may have lowered the value far out."""
+def _least_fall(
+    problem: Problem, plan: Plan, state: Round, x: Array, rounding: Array, is_closed: Array
+) -> Array:
+    """How much rounding may have lowered the value far out, where the point has no debt for it."""
+    within_gap = jnp.where(is_closed, APART * rounding, 0)
     if not problem.has_curved_constraints:
-        return jnp.zeros_like(rounding)
+        return within_gap
     # Stairs show in no measurement, so a descent must begin clear of them.
     stairs = jnp.where(is_falling(plan.evidence.descent), 0, staircase(state.tally.slopes, x))
     doubt = larger(jnp.where(rounding < jnp.inf, rounding, 0), stairs)
-    return jnp.where(state.watch.latest_row == OBJECTIVE, 0, APART * doubt)
+    return jnp.where(state.watch.latest_row == OBJECTIVE, within_gap, APART * doubt)
 
 
 def _least_debt(plan: Plan, x: Array, is_open: Array) -> Array:
