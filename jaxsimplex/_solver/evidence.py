@@ -80,6 +80,9 @@ def _with_point(problem: Problem, evidence: Evidence, found: Finding) -> Evidenc
     is_proved = found.of_objective & proof.is_optimal(problem, proved) & (found.gap <= found.target)
     wins = is_proved & ~was_proved & (point.value <= old.value + old.noise + found.target)
     is_tie = was_proved & ~is_proved & (point.value >= old.value - found.target)
+    # Along a level direction, rounding makes points far out look lower.
+    has_drifted = natural_size(point.x).max() > 2 * natural_size(old.x).max()
+    is_tie |= was_proved & has_drifted & (point.value >= old.value - found.least_fall)
     if_none = jnp.where(old.value < jnp.inf, evidence.roundings, found.roundings)
     evidence = evidence._replace(roundings=if_none)
     return select(wins, proved, select(is_better(point, old) & ~is_tie, taken, evidence))
