@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import larger, natural_size, select
+from jaxsimplex._arrays import larger, natural_size, select, smaller
 from jaxsimplex._oracle.setting import Flaws, Point
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver import proof
@@ -109,8 +109,11 @@ def _everywhere(problem: Problem, evidence: Evidence, found: Finding) -> Array:
     counts = found.of_objective & (new.radius(best.x) == jnp.inf)
     counts &= proof.APART * new.rounding < found.scale
     highest = larger(jnp.where(counts, new.value, -jnp.inf), evidence.everywhere)
-    is_refuted = highest > best.value + best.noise + problem.tol * evidence.scale
-    return jnp.where(is_refuted, -jnp.inf, highest)
+    # A point that holds every row counts here however noisy it is, since this can only withdraw.
+    lowest = smaller(
+        jnp.where(found.needs_slack, jnp.inf, found.objective), best.value + best.noise
+    )
+    return jnp.where(highest > lowest + problem.tol * evidence.scale, -jnp.inf, highest)
 
 
 def _descent(old: Descent, found: Finding) -> Descent:

@@ -196,7 +196,7 @@ def _next_search(
     return Search(
         rounds=old.rounds + 1,
         stalls=jnp.where(is_new, 0, jnp.where(is_stall, old.stalls + 1, old.stalls)),
-        pushes=jnp.where(seen.pushed, old.pushes + 1, old.pushes),
+        pushes=jnp.where(is_new, 0, jnp.where(seen.pushed, old.pushes + 1, old.pushes)),
         retreats=jnp.where(retreats, old.retreats + 1, old.retreats),
         stalled_gap=jnp.where(
             seen.stalled & ~(seen.was_vain | is_new), smaller(found.gap, gap), gap
