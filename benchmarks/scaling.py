@@ -1,4 +1,4 @@
-"""Latency, derivatives, slow problems, and how time and memory grow.
+"""Latency, slow problems, and how time and memory grow.
 
 Each part runs in a process of its own, so that it starts cold and has its own peak memory.
 """
@@ -132,33 +132,8 @@ def stragglers():
         print_row(path, *(f"{ratio:.2f}×" for ratio in ratios))
 
 
-def derivatives():
-    """4,096 LAD problems, 64 × 8, with `batched`; gradients with respect to both A and b."""
-    family = families.lad()
-    data = [jax.device_put(column) for column in draw(family, 4096)]
-    plain = jaxsimplex.batched(functools.partial(family.solve, tol=TOL))
-    print_header("Computed", "max_steps", "Time over the plain solve", "Peak of the process, MB")
-    for name, read in (("value", lambda s: s.value), ("sum of x", lambda s: s.x.sum())):
-
-        def loss(A, b, max_steps, read=read):
-            return read(family.solve(A, b, tol=TOL, max_steps=max_steps))
-
-        both = jaxsimplex.batched(jax.value_and_grad(loss, (0, 1)), (0, 0, None))
-        for max_steps in (10**3, 10**9):
-            (_, (_, by_b)), _, seconds = best_time(functools.partial(both, *data, max_steps))
-            solution, _, base = best_time(lambda: plain(*data))
-            # The value is homogeneous in b, and so is x.
-            expected = solution.value if name == "value" else solution.x.sum(1)
-            assert (
-                np.mean(np.isclose((by_b * data[1]).sum(1), expected, rtol=1e-3, atol=1e-2)) > 0.98
-            )
-            cells = (f"{max_steps:,}", f"{seconds / base:.2f}×", f"{peak_megabytes():.0f}")
-            print_row(f"{name} and its gradient", *cells)
-
-
 PARTS = {
-    part.__name__: part
-    for part in (latency, closures, derivatives, stragglers, variables, constraints, batch)
+    part.__name__: part for part in (latency, closures, stragglers, variables, constraints, batch)
 }
 
 

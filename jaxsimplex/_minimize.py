@@ -62,7 +62,7 @@ def minimize(
       max_steps: The most steps to take. The default grows as the square of the dimension.
       method: `Simplex(...)` or `Ellipsoid(...)`.
       multipliers: Also return Lagrange multipliers.
-      refine: Finish with Newton's method, which makes `x` accurate in smooth directions.
+      refine: Finish with Newton's method, which makes `x` exact. Differentiation implies it.
       history: The number of cuts to record. With any, there is no Newton guess.
 
     >>> import jax.numpy as jnp, jaxsimplex

@@ -195,7 +195,7 @@ def test_derivatives_where_two_cuts_would_prove_the_bound():
         return minimize(lambda x: jnp.abs(x - target).sum(), np.zeros(4)).x
 
     slopes = jax.jit(jax.vmap(jax.jacfwd(nearest)))(np.random.default_rng(0).normal(size=(50, 4)))
-    assert np.mean(np.abs(slopes - np.eye(4)[None]).max((1, 2)) < 1e-3) >= 0.9
+    assert np.abs(slopes - np.eye(4)[None]).max() < 1e-6
 
 
 def test_an_unused_variable_stays_near_its_start(dtype):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from benchmarks import families
+from benchmarks import derivatives, families
 from benchmarks.peers import clarabel_solutions
 from examples import learn_through_solver
 from jaxsimplex import Ellipsoid, Status, batched, minimize
@@ -85,7 +85,7 @@ def test_norm_at_its_kink_with_moving_bounds_and_equalities(dtype):
 
     t = np.array([0.5, 1.5, 2, 0.25, 3], dtype)
     found = jax.jit(jax.jacrev(solved))(t)
-    np.testing.assert_allclose(found, jax.jacfwd(exact)(t), atol=by_precision(dtype, 3e-2, 1e-3))
+    np.testing.assert_allclose(found, jax.jacfwd(exact)(t), atol=by_precision(dtype, 5e-3, 1e-5))
 
 
 def test_another_method_has_the_same_derivative():
@@ -124,14 +124,76 @@ def test_a_solution_that_is_not_unique_has_a_modest_derivative():
     np.testing.assert_allclose([found[:2, 2].sum(), found[2, 2]], 1, atol=1e-3)
 
 
-@pytest.mark.parametrize("twice", [jax.hessian, lambda f: jax.grad(jax.grad(f))])
-def test_second_derivatives_are_refused(twice):
+@pytest.mark.parametrize("kind", ["cone", "lad", "entropy"])
+def test_planted_problems(kind):
+    errors, _ = derivatives.errors(kind, 4, 16, 7, "float32")
+    assert errors.max() < derivatives.TOLERANCES["float32"]
+
+
+def test_second_derivatives_with_a_kink_an_equality_and_a_constraint(dtype):
+    def solved(t):
+        solution = minimize(
+            lambda x: (
+                jax.nn.softplus(x[0]) - t[0] * x[0] + 4 * abs(x[1] - t[1] ** 2) + x[1:] @ x[1:]
+            ),
+            np.zeros(4),
+            constraints=lambda x: t[0] * t[1] - x[2],
+            equalities=lambda x: t[1] * x[3] - 1,
+            multipliers=True,
+        )
+        prices = solution.multipliers
+        return jnp.append(solution.x, jnp.stack([solution.value, *prices[:2]]))
+
+    def exact(t):
+        x = jnp.stack([jnp.log(t[0] / (1 - t[0])), t[1] ** 2, t[0] * t[1], 1 / t[1]])
+        value = -jnp.log(1 - t[0]) - t[0] * x[0] + x[1:] @ x[1:]
+        return jnp.append(x, jnp.stack([value, 2 * x[2], -2 / t[1] ** 2]))
+
+    t, twice = np.array([0.3, 0.8], dtype), lambda f: jax.jit(jax.hessian(f))
+    right = twice(exact)(t)
+    tolerance = by_precision(dtype, 5e-3, 1e-5) * np.abs(right).max()
+    np.testing.assert_allclose(twice(solved)(t), right, atol=tolerance)
+
+
+def test_third_derivatives_are_refused():
+    def solved(t):
+        return minimize(lambda x: (x - t) ** 2 + x, 0.0).value
+
     # The traceback holds tracers, which the leak checker would report in place of the error.
-    with (
-        jax.check_tracer_leaks(False),
-        pytest.raises(NotImplementedError, match="first derivatives"),
-    ):
-        jax.eval_shape(twice(lambda t: minimize(lambda x: (x - t) ** 2 + x, 0.0).value), 1.0)
+    with jax.check_tracer_leaks(False), pytest.raises(NotImplementedError, match="second deriv"):
+        jax.eval_shape(jax.grad(jax.hessian(solved)), 1.0)
+
+
+def test_kinks_that_two_pieces_would_prove_and_a_weight_that_is_nearly_zero(dtype):
+    def shrunk(t):
+        return minimize(lambda x: jnp.sum((x - t) ** 2 / 2 + abs(x)), np.zeros(5), refine=True).x
+
+    t = np.array([0.5, 0.5, 0.5, 1.002, -3], dtype)
+    x, change = jax.jit(lambda t: jax.jvp(shrunk, (t,), (jnp.arange(5, dtype=dtype),)))(t)
+    np.testing.assert_allclose(x, [0, 0, 0, 0.002, -2], atol=by_precision(dtype, 1e-5, 1e-12))
+    np.testing.assert_allclose(change, [0, 0, 0, 3, 4], atol=by_precision(dtype, 5e-3, 1e-5))
+
+
+def test_transport_plan_with_entries_near_zero():
+    cost = np.array([[0, 1.5, 0.2], [1.2, 0.1, 0.4], [2, 0.3, 0]], np.float32)
+    mass, change = np.array([[0.5, 0.3, 0.2], [1, -2, 1]], np.float32)
+
+    def plan(mass):
+        return minimize(
+            lambda P: jnp.sum(P * cost - 0.1 * jax.scipy.special.entr(P)),
+            np.ones_like(cost),
+            equalities=lambda P: (P.sum(0) - 1 / 3, P.sum(1) - mass),
+            bounds=(0, None),
+        ).x
+
+    def sinkhorn(mass):
+        K = jnp.exp(-cost / 0.1)
+        v = jax.lax.fori_loop(0, 2000, lambda _, v: 1 / 3 / ((mass / (K @ v)) @ K), K[0] + 1)
+        return (mass / (K @ v))[:, None] * K * v[None]
+
+    with jax.enable_x64(False):
+        found, right = (jax.jvp(jax.jit(f), (mass,), (change,)) for f in (plan, sinkhorn))
+    np.testing.assert_allclose(found, right, atol=1e-3)
 
 
 def priced_qp(target, A, b, E):

@@ -1,1 +1,1 @@
-"""What the certificate gives: multipliers, a Newton step and derivatives."""
+"""What the certificate gives: the exact solution, multipliers and derivatives."""

@@ -1,20 +1,24 @@
-"""The certificate's cuts as smooth pieces of the problem.
+"""Cuts as smooth pieces of the problem.
 
-A cut made at xₖ from row φₖ stands for the piece of that row that is smooth around xₖ. The
-pieces that carry weight meet at the solution, and that is all its derivatives depend on.
+A cut made at pₖ from row φₖ stands for the piece of that row that is smooth around pₖ. The pieces
+that meet at the solution are all that its derivatives depend on.
 """
 
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsimplex._arrays import argmax, dot, entry, is_at, ratio
+from jaxsimplex._arrays import argmax, dot, entry, is_at
+from jaxsimplex._guess.columns import column
+from jaxsimplex._guess.form import AFFINE, CURVED, QUADRATIC, UNKNOWN, form_of
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row, first_wall_row
+from jaxsimplex._oracle.probe import OBJECTIVE, first_bound_row, first_wall_row
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.ledger import Ledger
+from jaxsimplex._problem.program import Program
 
 
 class Pieces(NamedTuple):
@@ -22,79 +26,154 @@ class Pieces(NamedTuple):
 
     points: Array
     rows: Array
-    # Where functions are evaluated for pieces that do not need them: a point known to be good.
-    harbour: Array
-
-    @property
-    def is_objective(self) -> Array:
-        return self.rows == OBJECTIVE
 
 
-def read_ledger(ledger: Ledger, x: Array) -> tuple[Pieces, Array]:
-    """The pieces and their weights. The objective's sum to 1, or else all of them do."""
-    weights = ledger.weights.ravel()
-    rows = jnp.where(weights > 0, ledger.rows, UNPRICED)
-    weights = jnp.where(rows == UNPRICED, 0, weights)
-    own = jnp.where(rows == OBJECTIVE, weights, 0)
-    harbour = jnp.where(own.sum() > 0, entry(ledger.points, argmax(own)), x)
-    points = jnp.where((rows == UNPRICED)[:, None], harbour[None], ledger.points)
-    total = jnp.where(own.sum() > 0, own.sum(), weights.sum())
-    return Pieces(points, rows, harbour), ratio(weights, total)
+class Plane(NamedTuple):
+    value: Array
+    gradient: Array
+    # How far off the gradient may be. Within that, the same piece would pass for another.
+    blur: Array
 
 
-def tangent_planes(problem: Problem, pieces: Pieces, points: Array) -> tuple[Array, Array]:
-    """The value and gradient of each piece at its own entry of `points`."""
-    return jax.vmap(lambda x, row: _tangent_plane(problem, x, row, pieces.harbour))(
-        points, pieces.rows
-    )
+class Group(NamedTuple):
+    """The rows that one function gives: the objective, the constraints, or the domain's walls."""
+
+    name: str
+    first: int
+    size: int
+    degree: int
+    # Whether each row plainly has one piece, which can then be read at x itself.
+    is_smooth: bool
+
+    def has(self, rows: Array) -> Array:
+        return (self.first <= rows) & (rows < self.first + self.size)
+
+    def linearize(self, problem: Problem, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        if self.name != "walls":
+            return functions.linearize(problem, self.name, x)
+        walls, pull_back = jax.vjp(functools.partial(functions.walls, problem), x)
+        return walls, lambda weights: pull_back(weights)[0]
 
 
-def carried_to(problem: Problem, pieces: Pieces, x: Array) -> tuple[Array, Array]:
-    """The value and gradient of each piece at `x`, by its second-order expansion."""
-    moves = x[None] - pieces.points
-    (values, gradients), (_, turns) = jax.jvp(
-        lambda points: tangent_planes(problem, pieces, points), (pieces.points,), (moves,)
-    )
-    return values + ((gradients + turns / 2) * moves).sum(1), gradients + turns
+def groups(problem: Problem) -> Iterator[Group]:
+    for name, first, size in (
+        ("objective", OBJECTIVE, 1),
+        ("constraints", OBJECTIVE + 1, problem.num_constraints),
+    ):
+        if size:
+            program = getattr(problem.structure, name).program
+            form = form_of(program)
+            is_smooth = not (form.has_kink or form.degree == UNKNOWN or _has_root(program))
+            yield Group(name, first, size, form.degree, is_smooth)
+    if size := jax.eval_shape(functions.walls, problem, problem.start).size:
+        yield Group("walls", first_wall_row(problem), size, CURVED, True)
 
 
-def hessian(problem: Problem, pieces: Pieces, weights: Array) -> Array:
-    """The Hessian of the weighted sum of the pieces."""
-
-    def gradient(shift: Array) -> Array:
-        return dot(weights, tangent_planes(problem, pieces, pieces.points + shift[None])[1])
-
-    def column(direction: Array) -> Array:
-        return jax.jvp(gradient, (jnp.zeros_like(direction),), (direction,))[1]
-
-    # A few columns at a time, or memory would grow as n³.
-    size = pieces.harbour.size
-    identity = jnp.eye(size, dtype=weights.dtype)
-    matrix = jax.vmap(column)(identity) if size <= 16 else jax.lax.map(column, identity)
-    return (matrix + matrix.T) / 2
+def is_among(problem: Problem, rows: Array, test: Callable[[Group], bool]) -> Array:
+    """Which of the rows are in a group that passes the test."""
+    marks = (group.has(rows) for group in groups(problem) if test(group))
+    return functools.reduce(jnp.logical_or, marks, jnp.zeros(rows.shape, bool))
 
 
-def _tangent_plane(problem: Problem, x: Array, row: Array, harbour: Array) -> tuple[Array, Array]:
-    bound_row, wall_row = first_bound_row(problem), first_wall_row(problem)
-    on_lower, on_upper = is_at(row - bound_row, x.size), is_at(row - bound_row - x.size, x.size)
+def may_have_kinks(group: Group) -> bool:
+    return not group.is_smooth
+
+
+def needs_carrying(group: Group) -> bool:
+    """Whether a piece's slope at x differs from that where it was cut."""
+    return not group.is_smooth and group.degree > AFFINE
+
+
+def plane_at(problem: Problem, x: Array, point: Array, row: Array) -> Plane:
+    """One piece at `x`, by its second-order expansion."""
+    plane, move = functools.partial(_tangent_plane, problem, row), x - point
+    if any(map(needs_carrying, groups(problem))):
+        (value, gradient), (_, turn) = jax.jvp(plane, (point,), (move,))
+    else:
+        (value, gradient), turn = plane(point), jnp.zeros_like(x)
+    is_inexact = is_among(problem, row, lambda group: group.degree > QUADRATIC)
+    blur = jnp.where(is_inexact, jnp.abs(turn) / 2, 0)
+    return Plane(value + jnp.sum((gradient + turn / 2) * move), gradient + turn, blur)
+
+
+def hessian(problem: Problem, pieces: Pieces, weights: Array) -> Array | None:
+    """The Hessian of the weighted sum of the pieces, or None if all are affine."""
+    size, curved = problem.start.size, [g for g in groups(problem) if g.degree > AFFINE]
+    if not curved:
+        return None
+
+    def with_piece(group: Group, index: Array, total: Array) -> Array:
+        mark = is_at(entry(pieces.rows, index) - group.first, group.size)
+        weight = jnp.where(mark, entry(weights, index), 0)
+
+        def added() -> Array:
+            point = entry(pieces.points, index)
+            product = jax.linearize(lambda x: group.linearize(problem, x)[1](weight), point)[1]
+            indices = jnp.arange(size, dtype=jnp.int32)
+            return total + lax.map(lambda index: column(product, index, point), indices)
+
+        return lax.cond(jnp.any(weight != 0), added, lambda: total)
+
+    total = jnp.zeros((size, size), weights.dtype)
+    for group in curved:
+        add = functools.partial(with_piece, group)
+        total = lax.fori_loop(jnp.int32(0), jnp.int32(weights.size), add, total)
+    return (total + total.T) / 2
+
+
+def heights_and_force(
+    problem: Problem, x: Array, pieces: Pieces, weights: Array
+) -> tuple[Array, Array]:
+    """Each piece's tangent plane at `x`, and their weighted slope, in a form to differentiate."""
+    heights, slopes = jax.vmap(functools.partial(_of_bound, problem, x))(pieces.rows)
+    force = dot(weights, slopes)
+    for group in groups(problem):
+        marks = jax.vmap(lambda row, g=group: is_at(row - g.first, g.size))(pieces.rows)
+        if group.is_smooth:
+            rows, pull_back = group.linearize(problem, x)
+            heights += jnp.where(marks, rows[None], 0).sum(1)
+            force += pull_back(dot(weights, marks.astype(x.dtype)))
+            continue
+
+        def plane(point: Array, mark: Array, group: Group = group) -> tuple[Array, Array]:
+            rows, pull_back = group.linearize(problem, point)
+            slope = jnp.where(mark.any(), pull_back(mark.astype(x.dtype)), 0)
+            return jnp.where(mark, rows, 0).sum() + dot(slope, x - point), slope
+
+        # Other groups' points may be outside this one's domain, and x may be on a kink.
+        is_own = marks.any(1)
+        harbour = jnp.where(is_own.any(), entry(pieces.points, argmax(is_own)), x)
+        points = jnp.where(is_own[:, None], pieces.points, harbour[None])
+        own_heights, slopes = jax.vmap(plane)(points, marks)
+        heights, force = heights + own_heights, force + dot(weights, slopes)
+    return heights, force
+
+
+def _tangent_plane(problem: Problem, row: Array, point: Array) -> tuple[Array, Array]:
+    def of_group(group: Group) -> tuple[Array, Array]:
+        rows, pull_back = group.linearize(problem, point)
+        return entry(rows, row - group.first), column(pull_back, row - group.first, rows)
+
+    branches, choice = [lambda: _of_bound(problem, point, row)], jnp.int32(0)
+    for group in groups(problem):
+        choice = jnp.where(group.has(row), jnp.int32(len(branches)), choice)
+        branches.append(functools.partial(of_group, group))
+    return lax.switch(choice, branches)
+
+
+def _of_bound(problem: Problem, x: Array, row: Array) -> tuple[Array, Array]:
+    """The value and gradient of a bound, and zeros for any other row."""
+    place = row - first_bound_row(problem)
+    on_lower, on_upper = is_at(place, x.size), is_at(place - x.size, x.size)
     below = jnp.where(on_lower, problem.parameters.lower - x, 0)
     value = (below + jnp.where(on_upper, x - problem.parameters.upper, 0)).sum()
-    gradient = on_upper.astype(x.dtype) - on_lower.astype(x.dtype)
+    return value, on_upper.astype(x.dtype) - on_lower.astype(x.dtype)
 
-    def add(chosen: Array, rows: Array, row_gradient: Array) -> tuple[Array, Array]:
-        own = jnp.where(chosen, rows, 0).sum()
-        return value + own, gradient + jnp.where(chosen.any(), row_gradient, 0)
 
-    for name, first, count in (("objective", 0, 1), ("constraints", 1, problem.num_constraints)):
-        if count:
-            chosen = is_at(row - first, count)
-            rows, pull_back = functions.linearize(
-                problem, name, jnp.where(chosen.any(), x, harbour)
-            )
-            value, gradient = add(chosen, rows, pull_back(chosen.astype(x.dtype)))
-    point = jnp.where(row >= wall_row, x, harbour)
-    walls, pull_back = jax.vjp(lambda x: functions.walls(problem, x), point)
-    if walls.size:
-        chosen = is_at(row - wall_row, walls.size)
-        value, gradient = add(chosen, walls, pull_back(chosen.astype(x.dtype))[0])
-    return value, gradient
+@functools.lru_cache(maxsize=256)
+def _has_root(program: Program) -> bool:
+    """Whether it may hold a norm, which has a kink at zero."""
+    return any(
+        each.name in ("sqrt", "cbrt", "pow") or any(_has_root(body.program) for body in each.bodies)
+        for each in program.instructions
+    )

@@ -1,64 +1,46 @@
-"""Sharpen a solution by Newton's method on the certificate's pieces."""
+"""Give the polished point as the answer, if it is as good."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, natural_size, ratio, select
-from jaxsimplex._derivatives.newton import assemble, model_at, newton_step
-from jaxsimplex._derivatives.pieces import Pieces
+from jaxsimplex._arrays import (
+    epsilon,
+    larger,
+    select,
+    smaller,
+)
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.loop import Result, violation
 
-_ITERATIONS = 4
-# The Newton point lies on its active constraints, to this many roundings. By item size.
+# The point may exceed a constraint by this many roundings, by item size.
 _ROUNDINGS = {4: 16, 8: 1000}
 
 
-def refine(
-    problem: Problem,
-    setting: Setting,
-    pieces: Pieces,
-    weights: Array,
-    result: Result,
-    solved: Array,
+def refined(
+    problem: Problem, result: Result, setting: Setting, x: Array, is_converged: Array
 ) -> Result:
-    """The result at the Newton point, if that is feasible and no worse, up to rounding."""
-    size = natural_size(result.x)
-
-    def iterate(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, weights, _ = carry
-        model = model_at(problem, setting.subspace, pieces, x, result.scale)
-        # A piece that is further away than it is heavy is inactive, and would only bias the step.
-        slopes = dot(jnp.abs(model.gradients), size)
-        lever = jnp.where(model.is_objective, model.scale, slopes)
-        weights = jnp.where(weights * lever / model.scale > ratio(-model.excess, lever), weights, 0)
-        weights = ratio(weights, jnp.where(model.is_objective, weights, 0).sum())
-        move, weights = newton_step(assemble(problem, pieces, model, weights), weights)
-        return x + move, weights, jnp.where(model.is_objective, slopes, 0).max()
-
-    start = (result.x, weights, jnp.zeros_like(result.value))
-    point, _, slope = lax.fori_loop(0, _ITERATIONS, iterate, start)
-    point = jnp.where(solved & jnp.isfinite(point).all(), point, result.x)
-    point = jnp.clip(point, setting.lower, setting.upper)
-    x = setting.place(point)
+    """The result at the polished point, if that is feasible up to rounding and proved as well."""
+    eps = epsilon(x)
     value = functions.values(problem, "objective", x)[0]
+    sizes = setting.subspace.sizes(x) + jnp.abs(x - result.x)
+    share = smaller(problem.feas_tol, _ROUNDINGS[x.dtype.itemsize] * eps)
+    rows = functions.values(problem, "constraints", x)
 
-    eps, sizes = epsilon(x), setting.subspace.sizes(x) + jnp.abs(x - result.x)
-    share = jnp.minimum(problem.feas_tol, _ROUNDINGS[x.dtype.itemsize] * eps)
-    allowed = share * functions.row_sizes(problem, x, sizes[None])[0]
-    before = functions.values(problem, "constraints", result.x)
-    feasible = jnp.all(functions.values(problem, "constraints", x) <= jnp.maximum(allowed, before))
-    feasible &= jnp.all(jnp.abs(setting.subspace.lift(point) - x) <= share * sizes)
-    no_worse = value <= result.value + 4 * eps * (result.scale + slope)
+    def is_within_rounding() -> Array:
+        allowed = share * functions.row_sizes(problem, x, sizes[None])[0]
+        return jnp.all(rows <= larger(functions.values(problem, "constraints", result.x), allowed))
+
+    is_feasible = lax.cond(jnp.all(rows <= 0), lambda: jnp.ones((), bool), is_within_rounding)
+    is_feasible &= jnp.all(jnp.abs(setting.subspace.lift(x) - x) <= share * sizes)
+    gap = larger(problem.tol * result.scale, result.value - result.lower_bound)
+    is_proved = (value - result.lower_bound <= gap) & (is_converged | (value <= result.value))
     better = result._replace(
         x=x,
         value=value,
-        lower_bound=jnp.minimum(result.lower_bound, value),
+        lower_bound=smaller(result.lower_bound, value),
+        bound_radius=larger(result.bound_radius - jnp.abs(x - result.x).max(), 0),
         violation=violation(problem, x),
     )
-    closed = value - result.lower_bound <= jnp.maximum(
-        problem.tol * result.scale, result.value - result.lower_bound
-    )
-    return select(solved & feasible & no_worse & closed, better, result)
+    return select(is_feasible & is_proved, better, result)

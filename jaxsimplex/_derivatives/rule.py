@@ -1,4 +1,4 @@
-"""The derivative of a solve, from its certificate. Reverse mode is this rule transposed."""
+"""The derivatives of a solve, from its optimality conditions. Reverse mode is this transposed."""
 
 import dataclasses
 import functools
@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from jaxsimplex._arrays import dot, leaves_and_tree
 from jaxsimplex._batch.schedule import run
-from jaxsimplex._derivatives.certificate import Certificate, solve_certified
-from jaxsimplex._derivatives.newton import assemble
-from jaxsimplex._derivatives.pieces import tangent_planes
-from jaxsimplex._oracle import functions
+from jaxsimplex._derivatives.certificate import multipliers_of, solve_certified
+from jaxsimplex._derivatives.conditions import Certificate, Unknowns, conditions, respond
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Multipliers
 from jaxsimplex._solver.loop import Result
 
 _Outputs = tuple[Result, Multipliers | None]
+# Custom rules in the user's functions are traced for one order more.
+_MOST_ORDERS = 2
 
 
 @jax.custom_jvp
@@ -28,126 +29,121 @@ def solve_differentiably(problem: Problem) -> _Outputs:
     """The result, and the flat multipliers if they were asked for."""
     if not (problem.structure.multipliers or problem.structure.refine):
         return run(problem), None
-    return _outputs(problem, *solve_certified(problem))
+    result, _, prices = solve_certified(problem, problem.structure.refine)
+    return result, prices
 
 
 @functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[_Outputs, _Outputs]:
-    problem = _once_only(primals[0])
-    leaves, tree = leaves_and_tree(problem.parameters)
-    changes = jax.tree.leaves(tangents[0].parameters)
-    moving = {
-        place: change
-        for place, change in enumerate(changes)
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-    }
+    (problem,), moving = primals, _moving(tangents[0])
     if not moving:
         outputs = solve_differentiably(problem)
         return outputs, jax.tree.map(_zero_tangent, outputs)
+    # What is computed from x would be differentiated at the wrong point, were x not refined.
+    result, certificate, prices = solve_certified(lax.stop_gradient(problem), refines=True)
+    outputs, unknowns = _tied(1, problem, certificate, (result, prices))
+    return outputs, _changes(problem, moving, certificate, outputs, unknowns)[0]
 
-    def with_parameters(moved: dict[int, Array]) -> Problem:
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tied(
+    order: int, problem: Problem, certificate: Certificate, outputs: _Outputs
+) -> tuple[_Outputs, Unknowns]:
+    """Known values, as functions of the problem that has been differentiated `order` times."""
+    return outputs, certificate.unknowns
+
+
+@functools.partial(_tied.defjvp, symbolic_zeros=True)
+def _(order: int, primals: Any, tangents: Any) -> Any:
+    (problem, certificate, _), moving = primals, _moving(tangents[0])
+    if not moving:
+        known = _tied(order, *primals)
+        return known, jax.tree.map(_zero_tangent, known)
+    if order == _MOST_ORDERS:
+        raise NotImplementedError(
+            "jaxsimplex.minimize has first and second derivatives only. For a higher one, take "
+            "finite differences of the second."
+        )
+    known = _tied(order + 1, *primals)
+    return known, _changes(problem, moving, certificate, *known)
+
+
+def _moving(tangent: Problem) -> dict[int, Array]:
+    """The tangents of the parameters that have one, by their place among the leaves."""
+    return {
+        place: change
+        for place, change in enumerate(jax.tree.leaves(tangent.parameters))
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
+
+
+def _changes(
+    problem: Problem,
+    moving: dict[int, Array],
+    certificate: Certificate,
+    outputs: _Outputs,
+    unknowns: Unknowns,
+) -> tuple[_Outputs, Unknowns]:
+    """How the outputs and the unknowns must change to keep the conditions."""
+    leaves, tree = leaves_and_tree(problem.parameters)
+
+    def of_parameters(moved: dict[int, Array]) -> Unknowns:
         parameters = tree.unflatten([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
-        return dataclasses.replace(problem, parameters=parameters)
-
-    result, certificate = solve_certified(problem)
-    solved, dtype = certificate.solved, result.x.dtype
-    # Masked on the way in, so that reverse mode masks a failed problem's NaNs on the way out.
-    masked = {place: jnp.where(solved, change, 0) for place, change in moving.items()}
-    conditions = jax.jvp(
-        lambda moved: _conditions(with_parameters(moved), certificate),
-        ({place: leaves[place] for place in moving},),
-        (masked,),
-    )[1]
-    x_change, value_change = _respond(problem, certificate, *conditions)
-    touched = sum(jnp.sum(change).astype(dtype) for change in moving.values())
-
-    def or_nan(valid: Array, change: Array) -> Array:
-        return jnp.where(valid, change, 0) + _nan_unless(
-            valid, jnp.broadcast_to(touched, change.shape)
+        return conditions(
+            dataclasses.replace(problem, parameters=parameters), certificate, unknowns
         )
 
-    outputs = _outputs(problem, result, certificate)
-    both = or_nan(solved, jnp.append(x_change, value_change))
+    # Masked on the way in, so that reverse mode masks a failed problem's NaNs on the way out.
+    is_solved = certificate.is_solved
+    masked = {place: jnp.where(is_solved, change, 0) for place, change in moving.items()}
+    error = jax.jvp(of_parameters, ({place: leaves[place] for place in moving},), (masked,))[1]
+    change = _cancelling(problem, certificate, unknowns, error)
+    value = sum(map(dot, unknowns[1:], error[1:]))
+    prices = None
+    if outputs[1] is not None:
+        read = functools.partial(multipliers_of, problem, certificate)
+        prices = jax.jvp(read, (unknowns,), (change,))[1]
+
+    touched = jnp.stack([t.sum().astype(change.x.dtype) for t in moving.values()]).sum()
+    x, value, prices = _nan_unless(is_solved, touched, (change.x, value, prices))
     zeros = jax.tree.map(_zero_tangent, outputs[0])
-    unknown = jax.tree.map(lambda m: or_nan(jnp.zeros((), bool), jnp.zeros_like(m)), outputs[1])
-    return outputs, (zeros._replace(x=both[:-1], value=both[-1], lower_bound=both[-1]), unknown)
+    return (zeros._replace(x=x, value=value, lower_bound=value), prices), change
 
 
-def _outputs(problem: Problem, result: Result, certificate: Certificate) -> _Outputs:
-    return result, certificate.multipliers if problem.structure.multipliers else None
+def _cancelling(
+    problem: Problem, certificate: Certificate, unknowns: Unknowns, error: Unknowns
+) -> Unknowns:
+    """`respond`, as a linear solve, whose matrix is what second derivatives differentiate."""
+    vector, unravel = ravel_pytree(error)
+
+    def times_matrix(change: Array) -> Array:
+        of_unknowns = functools.partial(conditions, problem, certificate)
+        return -ravel_pytree(jax.jvp(of_unknowns, (unknowns,), (unravel(change),))[1])[0]
+
+    def solve(_: Any, error: Array) -> Array:
+        return ravel_pytree(respond(certificate, unravel(error)))[0]
+
+    return unravel(lax.custom_linear_solve(times_matrix, vector, solve, symmetric=True))
 
 
-def _conditions(problem: Problem, certificate: Certificate) -> tuple[Array, ...]:
-    """The optimality conditions as functions of the parameters, with the point held still."""
-    pieces, x, prices = certificate.pieces, certificate.model.x, certificate.multipliers
-    values, gradients = tangent_planes(problem, pieces, pieces.points)
-    heights = values + (gradients * (x[None] - pieces.points)).sum(1)
-    force, residual = dot(certificate.weights, gradients), jnp.zeros(0, x.dtype)
-    if problem.num_equalities:
-        residual, pull_back = functions.linearize(problem, "equalities", x)
-        force += pull_back(prices.equalities)
-    # A pinned variable follows the bound that presses on it.
-    pin = jnp.where(prices.upper > 0, problem.parameters.upper, problem.parameters.lower)
-    return (
-        heights,
-        force,
-        residual,
-        jnp.where(certificate.setting.lower == certificate.setting.upper, pin, 0),
-    )
-
-
-def _respond(
-    problem: Problem,
-    certificate: Certificate,
-    heights: Array,
-    force: Array,
-    residual: Array,
-    pin: Array,
-) -> tuple[Array, Array]:
-    """How the solution and its value must change to keep the conditions."""
-    setting, model, weights = certificate.setting, certificate.model, certificate.weights
-    forced = pin
-    if certificate.basis is not None:
-        picks, inverse = certificate.basis
-        missed = dot(picks, residual + dot(setting.equalities.matrix, pin))
-        forced -= dot(inverse.solve(missed), setting.subspace.solved)
-    stretch = heights + dot(model.gradients, forced)
-    system = assemble(problem, certificate.pieces, model, weights)
-    first = system.solve(force + dot(system.hessian, forced), stretch)
-    # Solving again with only the force that curvature balanced makes the springs rigid, and
-    # drops any force along a level direction, where the solution would jump.
-    move = system.solve(-dot(system.hessian, first), stretch)
-    return forced + move, dot(weights, stretch + dot(model.gradients, move))
-
-
-def _nan_unless(valid: Array, change: Array) -> Array:
-    """Zero if `valid`, else NaN. Transposed, it gives NaN only to cotangents that are not zero.
+def _nan_unless(is_valid: Array, touched: Array, changes: Any) -> Any:
+    """The changes, or NaN. Transposed, it gives NaN only to cotangents that are not zero.
 
     No linear map does that; `custom_linear_solve` is the public way to supply a transpose.
     """
 
     def forward(_: Any, vector: Array) -> Array:
-        return jnp.where(valid, jnp.zeros_like(vector), jnp.nan)
+        return jnp.where(is_valid, jnp.zeros_like(vector), jnp.nan)
 
     def backward(_: Any, vector: Array) -> Array:
-        return jnp.where(valid | (vector == 0), jnp.zeros_like(vector), jnp.nan)
+        return jnp.where(is_valid | (vector == 0), jnp.zeros_like(vector), jnp.nan)
 
-    return lax.custom_linear_solve(lambda vector: vector, change, forward, backward)
+    vector, unravel = ravel_pytree(changes)
+    spread = jnp.broadcast_to(touched, vector.shape)
+    marks = lax.custom_linear_solve(lambda vector: vector, spread, forward, backward)
+    return unravel(jnp.where(is_valid, vector, 0) + marks)
 
 
 def _zero_tangent(array: Array) -> Any:
     is_float = jnp.issubdtype(array.dtype, jnp.floating)
     return jnp.zeros_like(array) if is_float else np.zeros(array.shape, jax.dtypes.float0)
-
-
-@jax.custom_jvp
-def _once_only(problem: Problem) -> Problem:
-    return problem
-
-
-@_once_only.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "jaxsimplex.minimize has first derivatives only. For the Hessian of the optimal value, "
-        "take finite differences of its gradient, or differentiate a formula in solution.x once."
-    )

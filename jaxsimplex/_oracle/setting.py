@@ -12,6 +12,9 @@ from jaxsimplex._problem.subspace import Subspace, eliminate, negligible
 
 # By a common convention, bounds this large mean "none".
 NO_BOUND = 0.999e20
+# A bounded variable is solved for only if its pivot is this much larger than any other. Its bounds
+# then become rows, which the box no longer keeps. With far less, small pivots would cost digits.
+_RELUCTANCE = 1e-2
 
 
 class Point(NamedTuple):
@@ -37,6 +40,12 @@ class Equalities(NamedTuple):
 
     def residual(self, x: Array) -> Array:
         return dot(self.matrix, x) - self.rhs
+
+    def subspace(self, x: Array, movable: Array, preference: Array) -> Subspace:
+        """Their solutions, with the variables that are not `movable` as they are in `x`."""
+        pinned = jnp.where(movable, 0, x)
+        sizes = self.rhs_sizes + dot(jnp.abs(self.matrix), jnp.abs(pinned))
+        return eliminate(self.matrix, -self.residual(pinned), sizes, movable, preference)
 
 
 class Setting(NamedTuple):
@@ -82,14 +91,9 @@ def prepare(problem: Problem) -> tuple[Setting, Point, Flaws]:
     start = jnp.clip(jnp.where(jnp.isfinite(start), start, 0), lower, upper)
 
     equalities, curved = _read_equalities(problem, lower, upper, start)
-    pinned = jnp.where(lower < upper, 0, start)
-    subspace = eliminate(
-        equalities.matrix,
-        -equalities.residual(pinned),
-        equalities.rhs_sizes + dot(jnp.abs(equalities.matrix), jnp.abs(pinned)),
-        lower < upper,
-        (lower > -jnp.inf) | (upper < jnp.inf),
-    )
+    is_bounded = (lower > -jnp.inf) | (upper < jnp.inf)
+    preference = jnp.where(is_bounded, _RELUCTANCE, 1).astype(start.dtype)
+    subspace = equalities.subspace(start, lower < upper, preference)
     unreadable |= ~jnp.all(jnp.isfinite(equalities.residual(start)))
     setting = Setting(lower, upper, equalities, subspace, jnp.zeros(0, start.dtype))
     contradictory = jnp.any(setting.contradictions(start) != 0)

@@ -11,10 +11,6 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, ratio, smaller, with_entry
 
-# A bounded variable is solved for only if its pivot is this much larger than any other. Its bounds
-# then become rows, which the box no longer keeps. With far less, small pivots would cost digits.
-_RELUCTANCE = 1e-2
-
 
 class Subspace(NamedTuple):
     """Row k says that the variable marked in `solved[k]` is `offsets[k] - slopes[k] @ x`.
@@ -76,9 +72,12 @@ def negligible(like: Array) -> float:
 
 
 def eliminate(
-    matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array, bounded: Array
+    matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array, preference: Array
 ) -> Subspace:
-    """Gauss-Jordan elimination of `matrix @ x == rhs` over the `movable` variables."""
+    """Gauss-Jordan elimination of `matrix @ x == rhs` over the `movable` variables.
+
+    Pivots are compared after they are multiplied by their variable's `preference`.
+    """
     count, size = matrix.shape
     most = min(count, size)
     solved = jnp.zeros((most, size), matrix.dtype)
@@ -86,9 +85,7 @@ def eliminate(
     if not count:
         return Subspace(movable, solved, solved, rhs, rhs, sources)
     matrix = jnp.where(movable[None], matrix, 0)
-    balance = (
-        _balance(jnp.abs(matrix)) * jnp.where(bounded, _RELUCTANCE, 1).astype(matrix.dtype)[None]
-    )
+    balance = _balance(jnp.abs(matrix)) * preference[None]
     table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
     sizes = jnp.concatenate([jnp.abs(matrix), rhs_sizes[:, None]], axis=1)
 

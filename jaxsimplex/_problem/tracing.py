@@ -60,7 +60,7 @@ def trace(
         # A solve with traced data may be differentiated later, which also takes Hessians.
         needs_hessians |= has_tracers((data, [jaxpr.consts for jaxpr, _ in traced.values()]))
         for name, (jaxpr, rows) in traced.items():
-            program, values = flatten(jaxpr, orders=2 if needs_hessians else 1)
+            program, values = flatten(jaxpr, orders=3 if needs_hessians else 1)
             avals = (program.avals[slot] for slot in program.inputs[len(shapes) :])
             programs[name] = Function(program, rows)
             captured[name] = [_kept(*pair, inputs) for pair in zip(values, avals, strict=True)]

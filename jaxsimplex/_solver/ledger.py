@@ -1,7 +1,7 @@
 """The heaviest cuts of the certificate, in memory that does not grow with the steps.
 
 A cut enters one facet only, and from then on is scaled with that facet. So each facet keeps its
-few heaviest cuts; what the dropped ones carried is restored by a Newton step on the weights.
+few heaviest cuts; the polish finds any other that the solution needs.
 """
 
 from typing import NamedTuple

@@ -1,0 +1,56 @@
+"""The pieces that a pass of the polish begins with, and the points that they are read at."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimplex._arrays import (
+    argmax,
+    entry,
+    larger,
+    ratio,
+    with_entry,
+)
+from jaxsimplex._derivatives.pieces import Pieces, is_among, may_have_kinks
+from jaxsimplex._derivatives.view import LONG_NUDGE, View
+from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED
+from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._solver.ledger import Ledger
+
+
+def heaviest(ledger: Ledger) -> tuple[Pieces, Array]:
+    """The heaviest cut of each facet, with the whole facet's weight."""
+    facets, depth = ledger.weights.shape
+    places = depth * jnp.arange(facets, dtype=jnp.int32) + argmax(ledger.weights)
+    points, rows = (stack.at[places].get(mode="promise_in_bounds") for stack in ledger[:2])
+    weights = jnp.where(rows == UNPRICED, 0, ledger.weights.sum(1))
+    return objective_first(Pieces(points, jnp.where(weights > 0, rows, UNPRICED)), weights)
+
+
+def objective_first(pieces: Pieces, weights: Array) -> tuple[Pieces, Array]:
+    """The same with the objective's heaviest piece first, and its weights summing to 1."""
+    own = jnp.where(pieces.rows == OBJECTIVE, larger(weights, 0), 0)
+    both, first, place = (pieces, ratio(larger(weights, 0), own.sum())), jnp.int32(0), argmax(own)
+    old, new = (jax.tree.map(lambda stack, k=k: entry(stack, k), both) for k in (first, place))
+    return with_entry(with_entry(both, place, old), first, new)
+
+
+def is_alone(pieces: Pieces) -> Array:
+    return jnp.sum(pieces.rows[:, None] == pieces.rows[None], 1, dtype=jnp.int32) == 1
+
+
+def moved(problem: Problem, setting: Setting, view: View, pieces: Pieces) -> Pieces:
+    """The pieces at points within the radius, yet clear of x."""
+
+    def one(point: Array) -> Array:
+        distance, spread = view.length(point - view.x), view.spread(problem)
+        new = view.near(setting, view.clear_of_x(problem, point - view.x), LONG_NUDGE * spread / 2)
+        return jnp.where((spread / 2 < distance) & (distance < 2 * view.radius), point, new)
+
+    return pieces._replace(points=jax.vmap(one)(pieces.points))
+
+
+def at_x_if_smooth(problem: Problem, view: View, pieces: Pieces) -> Pieces:
+    has_kink = is_among(problem, pieces.rows, may_have_kinks) & ~is_alone(pieces)
+    return pieces._replace(points=jnp.where(has_kink[:, None], pieces.points, view.x[None]))
