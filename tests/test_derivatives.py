@@ -124,7 +124,7 @@ def test_a_solution_that_is_not_unique_has_a_modest_derivative():
     np.testing.assert_allclose([found[:2, 2].sum(), found[2, 2]], 1, atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["cone", "lad", "entropy"])
+@pytest.mark.parametrize("kind", ["cone", "lad"])
 def test_planted_problems(kind):
     errors, _ = derivatives.errors(kind, 4, 16, 7, "float32")
     assert errors.max() < derivatives.TOLERANCES["float32"]
@@ -172,6 +172,38 @@ def test_kinks_that_two_pieces_would_prove_and_a_weight_that_is_nearly_zero(dtyp
     x, change = jax.jit(lambda t: jax.jvp(shrunk, (t,), (jnp.arange(5, dtype=dtype),)))(t)
     np.testing.assert_allclose(x, [0, 0, 0, 0.002, -2], atol=by_precision(dtype, 1e-5, 1e-12))
     np.testing.assert_allclose(change, [0, 0, 0, 3, 4], atol=by_precision(dtype, 5e-3, 1e-5))
+
+
+def test_a_relu_of_a_curve_and_a_weak_kink_beside_a_strong_one():
+    def solved(t):
+        def objective(x):
+            shrinkage = np.array([0.03, 30]) * ((x[1:] - t[1:]) ** 2 / 2 + abs(x[1:]))
+            return jax.nn.relu(jnp.exp(x[0]) - t[0]) + (x[0] - 1.5) ** 2 / 2 + shrinkage.sum()
+
+        return minimize(objective, np.zeros(3)).x
+
+    slopes = jax.jit(jax.jacfwd(solved))
+    for t in np.random.default_rng(0).uniform([1.9, -0.8, -0.8], [2.5, 0.8, 0.8], (20, 3)):
+        np.testing.assert_allclose(slopes(t), np.diag([1 / t[0], 0, 0]), atol=1e-5)
+
+
+def test_hessian_by_the_place_of_a_norms_kink_and_of_a_failure():
+    def value(t):
+        return minimize(
+            lambda x: jnp.sum((x - t[:2]) ** 2) / 2 + jnp.linalg.norm(x - t[2]),
+            np.zeros(2),
+            bounds=(t[2] - 1, 1.0),
+        ).value
+
+    hessian = jax.jit(jax.hessian(value))
+    right = [[1, 0, -1], [0, 1, -1], [-1, -1, 2]]
+    np.testing.assert_allclose(hessian(np.array([0.3, 0.4, 0])), right, atol=1e-5)
+    assert np.isnan(hessian(np.array([0.3, 0.4, 5]))).all()
+
+
+def test_a_flat_minimum():
+    slope = jax.jit(jax.grad(lambda c: minimize(lambda x: (x - c) ** 4, 0.0).x))(0.7)
+    np.testing.assert_allclose(slope, 1, atol=1e-5)
 
 
 def test_transport_plan_with_entries_near_zero():

@@ -35,8 +35,8 @@ from jaxsimplex._problem.problem import Problem
 
 # The most turns of the loop, for each slot. The held pieces are of use even if it is cut short.
 _TURNS = 24
-# A row with kinks must hold twice: at a long nudge from the target, and at a short one.
-_PASSED = 2
+# A row with kinks must hold at a long nudge from the target, and at a short one to either side.
+_CHECKS = 3
 # A tilt is at most this share of the held slopes, or it would change which pieces meet.
 _MOST_TILT = 1 / 128
 
@@ -57,7 +57,7 @@ class _State(NamedTuple):
     cuts: Cut
     # The seeds that have not been held yet, and how often each row has held at this target.
     is_unused: Array
-    passes: Array
+    checks: Array
     # What is added to the slope, and the minimum without it.
     tilt: Array
     untilted: Array
@@ -81,11 +81,11 @@ def minimize_pieces(
 
     zeros, none, no = jnp.zeros_like(slots.prices), jnp.int32(0), jnp.zeros((), bool)
     is_unused = (seeds.rows != UNPRICED) & ~is_at(none, zeros.size)
-    passes = jnp.zeros(first_wall_row(problem) + walls.size, jnp.int32)
+    checks = jnp.zeros(first_wall_row(problem) + walls.size, jnp.int32)
     end = lax.while_loop(
         lambda state: ~state.is_done & (state.num_turns < _TURNS * zeros.size),
         lambda state: _turn(model, curvature, known, state),
-        _State(slots, cuts, is_unused, passes, zeros, zeros, ~no, none, no, none),
+        _State(slots, cuts, is_unused, checks, zeros, zeros, ~no, none, no, none),
     )
     return _minimum(model, curvature, end.slots, end.cuts)
 
@@ -135,15 +135,17 @@ def _turn(model: Model, curvature: Curvature | None, seeds: Cut, state: _State) 
     )
     # A tilt is to find the kinks at the minimum, and not those beside it.
     excess = cut.excess(move)
-    is_due = (state.num_tilts == 0) | (4 * (cut.height + dot(cut.normal, state.untilted)) > -excess)
+    is_wanted = (state.num_tilts == 0) | (
+        4 * (cut.height + dot(cut.normal, state.untilted)) > -excess
+    )
     may_hide = is_among(model.problem, cut.row, may_have_kinks)
-    passes = jnp.where(may_hide, state.passes + 1, _PASSED)
+    checks = jnp.where(may_hide, state.checks + 1, _CHECKS)
     state = state._replace(
         is_unused=state.is_unused & ~(is_at(index, move.size) & is_seed),
-        passes=jnp.where(is_at(cut.row, state.passes.size) & ~is_seed, passes, state.passes),
+        checks=jnp.where(is_at(cut.row, state.checks.size) & ~is_seed, checks, state.checks),
         num_turns=state.num_turns + 1,
     )
-    choice = jnp.where((excess > 0) & (excess < jnp.inf) & is_due, jnp.int32(1), 0)
+    choice = jnp.where((excess > 0) & (excess < jnp.inf) & is_wanted, jnp.int32(1), 0)
     return lax.switch(
         jnp.where(cut.row == UNPRICED, 2, choice),
         [
@@ -169,28 +171,30 @@ def _ask(model: Model, state: _State, move: Array) -> Cut:
     share = jnp.where(view.is_careful, TO_WALL, 1).astype(x.dtype)
     rows = excesses(setting, functions.values(problem, "constraints", point), x + way / share)
     rows = jnp.concatenate([jnp.full(1, jnp.finfo(x.dtype).tiny ** 0.5, x.dtype), rows, walls])
-    rows = jnp.where((_with_held(problem, state) < _PASSED) & (rows > 0), rows, 0)
+    rows = jnp.where((_with_held(problem, state) < _CHECKS) & (rows > 0), rows, 0)
     row = rough_argmax(rows)
     row = jnp.where(entry(rows, row) > 0, row, UNPRICED)
 
-    is_first = entry(state.passes, jnp.maximum(row, 0)) == 0
+    count = entry(state.checks, jnp.maximum(row, 0))
     clear = view.near(setting, view.clear_of_x(problem, way), LONG_NUDGE * view.spread(problem))
-    point = jnp.where(is_among(problem, row, may_have_kinks), jnp.where(is_first, clear, point), x)
+    opposite = view.near(setting, within, -SHORT_NUDGE * view.resolution)
+    point = jnp.where(count == 0, clear, jnp.where(count == 1, point, opposite))
+    point = jnp.where(is_among(problem, row, may_have_kinks), point, x)
     return model.cut(point, row, plane_at(problem, x, point, row))
 
 
 def _with_held(problem: Problem, state: _State) -> Array:
-    """The passes, in which a smooth row that is held has passed: it has no other piece."""
+    """The checks, in which a smooth row that is held has passed: it has no other piece."""
     rows = state.cuts.row
     has_passed = state.slots.is_held & (rows != UNPRICED) & ~is_among(problem, rows, may_have_kinks)
 
-    def mark(slot: Array, passes: Array) -> Array:
+    def mark(slot: Array, checks: Array) -> Array:
         row = jnp.maximum(entry(rows, slot), 0)
         return with_entry(
-            passes, row, jnp.where(entry(has_passed, slot), _PASSED, entry(passes, row))
+            checks, row, jnp.where(entry(has_passed, slot), _CHECKS, entry(checks, row))
         )
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(rows.size), mark, state.passes)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(rows.size), mark, state.checks)
 
 
 def _held(
@@ -215,7 +219,7 @@ def _held(
     return state._replace(
         slots=select(holds, slots, state.slots),
         cuts=with_entry(state.cuts, slot, select(holds, cut, old)),
-        passes=jnp.where(holds, 0, state.passes),
+        checks=jnp.where(holds, 0, state.checks),
         is_changed=state.is_changed | holds,
     )
 
@@ -232,7 +236,7 @@ def _tilted(model: Model, curvature: Curvature | None, state: _State) -> _State:
     tilt *= smaller(ratio(most, model.length_of(tilt), 1), 1)
     untilted = _target(slots, model.slope, state.cuts.height)
     return state._replace(
-        passes=jnp.zeros_like(state.passes),
+        checks=jnp.zeros_like(state.checks),
         tilt=state.tilt + tilt,
         untilted=untilted,
         is_changed=jnp.zeros((), bool),

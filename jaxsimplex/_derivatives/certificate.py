@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxsimplex._arrays import dot, larger, ratio, select
 from jaxsimplex._batch.schedule import run, run_stage
 from jaxsimplex._derivatives.conditions import Certificate, Unknowns, balance, basis_of
-from jaxsimplex._derivatives.pieces import Pieces, plane_at
+from jaxsimplex._derivatives.pieces import Pieces, groups, plane_at
 from jaxsimplex._derivatives.polish import polish
+from jaxsimplex._guess.form import QUADRATIC
 from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row, first_wall_row
 from jaxsimplex._problem.problem import Problem
@@ -42,10 +43,12 @@ def solve_certified(
     result = (refined if refines else result)._replace(history=history)
 
     setting, minimum, basis = found.setting, found.minimum, basis_of(found.setting)
-    force = dot(minimum.weights, minimum.gradients)
-    if found.hessian is not None:
-        force += dot(found.hessian, minimum.step)
-    unknowns = Unknowns(found.x, minimum.weights, *balance(setting, basis, force))
+    # Only a quadratic has the same Hessian after the last step. For the rest, that step is tiny.
+    x, force = found.origin, dot(minimum.weights, minimum.gradients)
+    if all(group.degree <= QUADRATIC for group in groups(problem)):
+        x = found.x
+        force += 0 if found.hessian is None else dot(found.hessian, minimum.step)
+    unknowns = Unknowns(x, minimum.weights, *balance(setting, basis, force))
     certificate = Certificate(setting, basis, found, unknowns, solved)
     if not problem.structure.multipliers:
         return result, certificate, None

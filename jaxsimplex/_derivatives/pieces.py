@@ -19,6 +19,7 @@ from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.probe import OBJECTIVE, first_bound_row, first_wall_row
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.program import Program
+from jaxsimplex._problem.rules import CUSTOM_CALLS
 
 
 class Pieces(NamedTuple):
@@ -63,7 +64,7 @@ def groups(problem: Problem) -> Iterator[Group]:
         if size:
             program = getattr(problem.structure, name).program
             form = form_of(program)
-            is_smooth = not (form.has_kink or form.degree == UNKNOWN or _has_root(program))
+            is_smooth = not (form.has_kink or form.degree == UNKNOWN or _may_hide_kink(program))
             yield Group(name, first, size, form.degree, is_smooth)
     if size := jax.eval_shape(functions.walls, problem, problem.start).size:
         yield Group("walls", first_wall_row(problem), size, CURVED, True)
@@ -142,8 +143,8 @@ def heights_and_force(
 
         # Other groups' points may be outside this one's domain, and x may be on a kink.
         is_own = marks.any(1)
-        harbour = jnp.where(is_own.any(), entry(pieces.points, argmax(is_own)), x)
-        points = jnp.where(is_own[:, None], pieces.points, harbour[None])
+        stand_in = jnp.where(is_own.any(), entry(pieces.points, argmax(is_own)), x)
+        points = jnp.where(is_own[:, None], pieces.points, stand_in[None])
         own_heights, slopes = jax.vmap(plane)(points, marks)
         heights, force = heights + own_heights, force + dot(weights, slopes)
     return heights, force
@@ -171,9 +172,10 @@ def _of_bound(problem: Problem, x: Array, row: Array) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=256)
-def _has_root(program: Program) -> bool:
-    """Whether it may hold a norm, which has a kink at zero."""
+def _may_hide_kink(program: Program) -> bool:
+    """Whether it holds a norm or a custom rule, whose kinks a `Form` may take to be absent."""
     return any(
-        each.name in ("sqrt", "cbrt", "pow") or any(_has_root(body.program) for body in each.bodies)
+        each.name in ("sqrt", "cbrt", "pow", *CUSTOM_CALLS)
+        or any(_may_hide_kink(body.program) for body in each.bodies)
         for each in program.instructions
     )

@@ -35,7 +35,7 @@ from jaxsimplex._solver.loop import Result
 _MOST_PASSES = 24
 # The radius is this many times the last step, or grows or shrinks by as much.
 _ROOM = 4.0
-# A step is refused if it raises the value by a tolerance, or this many if slack lowered it.
+# A step may raise the value by one tolerance; or by this many from an answer that used slack.
 _RISE = 16.0
 
 
@@ -43,6 +43,8 @@ class Polished(NamedTuple):
     """The solution, with the last model that was made on the way to it."""
 
     x: Array
+    # Where the model was made.
+    origin: Array
     setting: Setting
     minimum: Minimum
     hessian: Array | None
@@ -71,9 +73,9 @@ def polish(problem: Problem, result: Result, is_solved: Array) -> tuple[Result, 
         # Moving a point may change its piece, and the weights belong to the old ones.
         hessian = piecewise.hessian(problem, at_x_if_smooth(problem, view, seeds), weights)
         seeds = at_x_if_smooth(problem, view, moved(problem, setting, view, seeds))
-        suited = _suited(problem, setting, view, hessian)
+        suited = _with_soft_basis(problem, setting, view, hessian)
         minimum = minimize_pieces(problem, suited, view, seeds, hessian)
-        return Polished(view.x, suited, minimum, hessian, jnp.zeros((), bool))
+        return Polished(view.x, view.x, suited, minimum, hessian, jnp.zeros((), bool))
 
     def next_pass(state: _State) -> _State:
         return _stepped(problem, result, state, model(state.view, state.seeds, state.weights))
@@ -82,9 +84,16 @@ def polish(problem: Problem, result: Result, is_solved: Array) -> tuple[Result, 
         return is_solved & ~state.found.is_converged & (state.num_passes < _MOST_PASSES)
 
     blank = zeros_like(jax.eval_shape(model, view, seeds, weights))
-    blank, endless = blank._replace(x=result.x, setting=setting), view.scale * jnp.inf
+    blank, endless = (
+        blank._replace(x=result.x, origin=result.x, setting=setting),
+        view.scale * jnp.inf,
+    )
     first = _State(blank, view, seeds, weights, endless, jnp.int32(0))
     found = lax.while_loop(goes_on, next_pass, first).found
+    if any(map(needs_carrying, groups(problem))):
+        # At a norm's kink, huge curvatures must cancel against those of the very same pieces.
+        last = piecewise.hessian(problem, found.minimum.pieces, found.minimum.weights)
+        found = found._replace(hessian=last)
     result = result._replace(ledger=None, setting=None)
     better = refined(problem, result, found.setting, found.x, found.is_converged)
     return select(is_solved, better, result), found
@@ -100,7 +109,9 @@ def _first_view(problem: Problem, result: Result, seeds: Pieces) -> View:
     return View(x, size, scale, jnp.full_like(scale, radius), is_careful)
 
 
-def _suited(problem: Problem, setting: Setting, view: View, hessian: Array | None) -> Setting:
+def _with_soft_basis(
+    problem: Problem, setting: Setting, view: View, hessian: Array | None
+) -> Setting:
     """With the equalities solved for the least stiff variables, which spares the others' digits.
 
     An entropy's entries near zero are stiffer than the rest by as much as they are smaller.
@@ -119,23 +130,23 @@ def _stepped(problem: Problem, result: Result, state: _State, found: Polished) -
     view, minimum, setting = state.view, found.minimum, found.setting
     length, reach = view.length(minimum.step), larger(view.radius, _ROOM**2 * view.resolution)
     is_sound = jnp.isfinite(length + minimum.weights.sum())
-    is_short = minimum.is_limited | (length > reach)
+    is_cut_short = minimum.is_limited | (length > reach)
     x = view.x + jnp.where(is_sound, minimum.step * smaller(ratio(reach, length, 1), 1), 0)
     on_bounds = _on_held_bounds(problem, setting, minimum.pieces.rows, x)
-    x = jnp.where(is_short | view.is_careful, x, on_bounds)
+    x = jnp.where(is_cut_short | view.is_careful, x, on_bounds)
     x = setting.place(jnp.clip(x, setting.lower, setting.upper))
 
     value = _value_inside_domain(problem, setting, x)
     rise = jnp.where(result.violation > 0, _RISE * view.scale, view.scale)
     rise *= larger(problem.tol, DEFAULT_TOL[x.dtype.itemsize])
     is_taken = is_sound & (value <= result.value + rise)
-    radius = jnp.where(is_short, _ROOM * reach, _radius_after(problem, view, length))
+    radius = jnp.where(is_cut_short, _ROOM * reach, _radius_after(problem, view, length))
     view = view._replace(
         x=jnp.where(is_taken, x, view.x),
         radius=larger(jnp.where(is_taken, radius, smaller(length, reach) / _ROOM), view.resolution),
         is_careful=view.is_careful | ~is_sound | (value == jnp.inf),
     )
-    is_converged = is_taken & ~is_short & _is_converged(problem, state, found, length)
+    is_converged = is_taken & ~is_cut_short & _is_converged(problem, state, found, length)
     found = found._replace(x=view.x, is_converged=is_converged)
 
     # A piece's point may have been outside the domain. The objective at x is sure to be inside.

@@ -20,7 +20,7 @@ from jaxsimplex._solution import Multipliers
 from jaxsimplex._solver.loop import Result
 
 _Outputs = tuple[Result, Multipliers | None]
-# Custom rules in the user's functions are traced for one order more.
+# `tracing` keeps the custom rules of the user's functions for one order more than this.
 _MOST_ORDERS = 2
 
 
@@ -41,30 +41,30 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[_Outputs, _Out
         return outputs, jax.tree.map(_zero_tangent, outputs)
     # What is computed from x would be differentiated at the wrong point, were x not refined.
     result, certificate, prices = solve_certified(lax.stop_gradient(problem), refines=True)
-    outputs, unknowns = _tied(1, problem, certificate, (result, prices))
+    outputs, unknowns = _as_functions(1, problem, certificate, (result, prices))
     return outputs, _changes(problem, moving, certificate, outputs, unknowns)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tied(
+def _as_functions(
     order: int, problem: Problem, certificate: Certificate, outputs: _Outputs
 ) -> tuple[_Outputs, Unknowns]:
     """Known values, as functions of the problem that has been differentiated `order` times."""
     return outputs, certificate.unknowns
 
 
-@functools.partial(_tied.defjvp, symbolic_zeros=True)
+@functools.partial(_as_functions.defjvp, symbolic_zeros=True)
 def _(order: int, primals: Any, tangents: Any) -> Any:
     (problem, certificate, _), moving = primals, _moving(tangents[0])
     if not moving:
-        known = _tied(order, *primals)
+        known = _as_functions(order, *primals)
         return known, jax.tree.map(_zero_tangent, known)
     if order == _MOST_ORDERS:
         raise NotImplementedError(
             "jaxsimplex.minimize has first and second derivatives only. For a higher one, take "
             "finite differences of the second."
         )
-    known = _tied(order + 1, *primals)
+    known = _as_functions(order + 1, *primals)
     return known, _changes(problem, moving, certificate, *known)
 
 
@@ -104,8 +104,10 @@ def _changes(
         read = functools.partial(multipliers_of, problem, certificate)
         prices = jax.jvp(read, (unknowns,), (change,))[1]
 
-    touched = jnp.stack([t.sum().astype(change.x.dtype) for t in moving.values()]).sum()
-    x, value, prices = _nan_unless(is_solved, touched, (change.x, value, prices))
+    any_tangent = jnp.stack([t.sum().astype(change.x.dtype) for t in moving.values()]).sum()
+    # This factor is 1. It gives the NaN a derivative, so that second derivatives are NaN too.
+    any_tangent *= 1 + jnp.sum(unknowns.weights - lax.stop_gradient(unknowns.weights))
+    x, value, prices = _nan_unless(is_solved, any_tangent, (change.x, value, prices))
     zeros = jax.tree.map(_zero_tangent, outputs[0])
     return (zeros._replace(x=x, value=value, lower_bound=value), prices), change
 
@@ -126,7 +128,7 @@ def _cancelling(
     return unravel(lax.custom_linear_solve(times_matrix, vector, solve, symmetric=True))
 
 
-def _nan_unless(is_valid: Array, touched: Array, changes: Any) -> Any:
+def _nan_unless(is_valid: Array, any_tangent: Array, changes: Any) -> Any:
     """The changes, or NaN. Transposed, it gives NaN only to cotangents that are not zero.
 
     No linear map does that; `custom_linear_solve` is the public way to supply a transpose.
@@ -139,7 +141,7 @@ def _nan_unless(is_valid: Array, touched: Array, changes: Any) -> Any:
         return jnp.where(is_valid | (vector == 0), jnp.zeros_like(vector), jnp.nan)
 
     vector, unravel = ravel_pytree(changes)
-    spread = jnp.broadcast_to(touched, vector.shape)
+    spread = jnp.broadcast_to(any_tangent, vector.shape)
     marks = lax.custom_linear_solve(lambda vector: vector, spread, forward, backward)
     return unravel(jnp.where(is_valid, vector, 0) + marks)
 
