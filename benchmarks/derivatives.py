@@ -69,7 +69,7 @@ def solve(kind, d):
         "entropy": {"equalities": rows, "bounds": (0, None)},
     }.get(kind, {})
     return jaxsimplex.minimize(
-        lambda x: smooth_part(kind, x, d), start + (kind == "entropy"), **options
+        lambda x: smooth_part(kind, x, d), start + float(kind == "entropy"), **options
     )
 
 
