@@ -125,6 +125,10 @@ def examine(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Fin
     # Slack is charged to the cuts as rounding, so that limits what the point may owe to it.
     debt = jnp.where(gap <= aim, 0, jnp.where(needs_slack, larger(rounding, noise), noise + doubt))
     debt = larger(jnp.where(needs_slack, _least_debt(plan, x, is_open), 0), APART * debt)
+    if problem.has_curved_constraints:
+        # A row that is far noisier than its slope shows can pass a point that it should not.
+        is_noisy = (plan.search.is_underestimated | (shortfall > 0)) & of_objective & (gap > aim)
+        debt = larger(jnp.where(is_noisy & is_proof, WORST_TO_TYPICAL * rounding, 0), debt)
 
     # A staircase shows no rounding from one point to the next, so large terms are assumed.
     stairs = grain(jnp.stack([reading.values, suspect.values]))

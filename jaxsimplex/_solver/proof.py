@@ -118,7 +118,8 @@ def is_optimal(problem: Problem, evidence: Evidence) -> Array:
     best, bound = evidence.best, evidence.bound
     closes = best.value + best.noise - bound.value <= problem.tol * evidence.scale
     closes &= jnp.isfinite(best.value) & jnp.isfinite(bound.value)
-    return closes & is_level(bound) & surrounds(bound, best.x) & ~is_falling(evidence.descent)
+    is_wide = surrounds(bound, best.x) & outreaches_descent(problem, bound, best.x)
+    return closes & is_level(bound) & is_wide & ~is_falling(evidence.descent)
 
 
 def is_infeasible(evidence: Evidence) -> Array:
@@ -161,6 +162,17 @@ def level_slope(like: Array) -> float:
 def surrounds(bound: Bound, x: Array) -> Array:
     reach = least_reach(x, bound.influence)
     return jnp.all((bound.lower <= x - reach) & (x + reach <= bound.upper))
+
+
+def outreaches_descent(problem: Problem, bound: Bound, x: Array) -> Array:
+    """Far out along a curved row, a fall that dies away shows only over the size of x itself."""
+    if not problem.has_curved_constraints:
+        return jnp.ones((), bool)
+    distance = jnp.abs(x).max()
+    is_far = distance > _FAR**0.5 * natural_size(problem.start).max()
+    return ~is_far | jnp.all(
+        (bound.lower <= x - jnp.abs(x) / 2) & (x + jnp.abs(x) / 2 <= bound.upper)
+    )
 
 
 def least_reach(x: Array, influence: Array) -> Array:
