@@ -12,7 +12,7 @@ import pytest
 
 from benchmarks import families
 from jaxsimplex import Status, batched, minimize
-from jaxsimplex._batch import schedule
+from jaxsimplex._batch import platforms
 from jaxsimplex._batch.threads import may_block_thread_pool
 from tests.helpers import assert_solved
 
@@ -34,7 +34,7 @@ def test_lanes_refill_and_bad_problems_leave_their_neighbours_alone(dtype):
 
 
 def test_the_accelerator_path_gives_the_same_answers(monkeypatch):
-    monkeypatch.setattr(schedule.lax, "platform_dependent", lambda cpu, default: default())
+    monkeypatch.setattr(platforms.lax, "platform_dependent", lambda cpu, default: default())
     data = np.random.default_rng(0).normal(size=(2, 3, 7))
     solution = jax.jit(jax.vmap(jax.vmap(midrange, (0, None)), (0, None)))(data, -9.0)
     assert_solved(solution, np.ptp(data, axis=-1) / 2)

@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear, nnls
 
 from benchmarks import smooth
 from jaxsimplex import Ellipsoid, Simplex, Status, batched, minimize
-from jaxsimplex._batch import schedule
+from jaxsimplex._batch import platforms
 from jaxsimplex._batch.hoist import hoisted
 from jaxsimplex._batch.kernel import fits_one_kernel
 from jaxsimplex._guess import attempt, newton
@@ -277,7 +277,7 @@ def test_the_accelerator_path_makes_no_cut_if_every_guess_passes(monkeypatch):
         jax.debug.callback(lambda: rounds.append(1))
         return run_round(*args)
 
-    monkeypatch.setattr(schedule.lax, "platform_dependent", lambda cpu, default: default())
+    monkeypatch.setattr(platforms.lax, "platform_dependent", lambda cpu, default: default())
     monkeypatch.setattr(loop, "run_round", counted)
     A, b, x = nonnegative_problems(5, size=3)
     np.testing.assert_allclose(nonnegatives(A, b, 0 * x, 1000).x, x, atol=1e-13)

@@ -114,7 +114,9 @@ def over_grid(function: Callable[[Grid], Any], *arguments: Any) -> Any:
     def with_axes(sizes: tuple[int, ...], carries: list[tuple[bool, ...]]) -> Callable[..., Any]:
         @custom_vmap
         def of_leaves(leaves: list[Array]) -> Any:
-            return function(Grid(tree, leaves, sizes, carries))
+            # A batching rule sets an empty mesh, which JAX's cache of traces tells from none.
+            with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+                return function(Grid(tree, leaves, sizes, carries))
 
         @of_leaves.def_vmap
         def _(size: int, is_batched: list[list[bool]], leaves: list[Array]) -> tuple[Any, Any]:

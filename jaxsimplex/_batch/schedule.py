@@ -3,12 +3,11 @@
 import functools
 from typing import Any
 
-from jax import lax
-
 from jaxsimplex._arrays import zeros_like
 from jaxsimplex._batch.grid import Grid, call, over_grid
 from jaxsimplex._batch.kernel import as_kernel
 from jaxsimplex._batch.lanes import solve_in_lanes
+from jaxsimplex._batch.platforms import by_platform
 from jaxsimplex._guess.attempt import is_guessed
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.loop import Result, guess_alone, solve, solve_in_stages
@@ -30,8 +29,11 @@ def run_stage(stage: Any, problem: Problem, *rest: Any) -> Any:
 def _by_platform(on_cpu: Any, stage: Any, grid: Grid) -> Any:
     if grid.num_calls == 0:
         return zeros_like(stage.eval_shape(*grid.one), *grid.sizes)
-    return lax.platform_dependent(
-        cpu=lambda: on_cpu(stage, grid), default=lambda: grid.all_at_once(stage)
+    empty = grid._replace(leaves=[])  # a layout that is kept for later must hold no tracer
+    return by_platform(
+        lambda leaves: on_cpu(stage, empty._replace(leaves=leaves)),
+        lambda leaves: empty._replace(leaves=leaves).all_at_once(stage),
+        grid.leaves,
     )
 
 
