@@ -11,6 +11,7 @@ from benchmarks import derivatives, families
 from benchmarks.peers import clarabel_solutions
 from examples import learn_through_solver
 from jaxsimplex import Ellipsoid, Status, batched, minimize
+from jaxsimplex._oracle import spectra
 from tests.helpers import by_precision
 
 
@@ -199,6 +200,17 @@ def test_hessian_by_the_place_of_a_norms_kink_and_of_a_failure():
     right = [[1, 0, -1], [0, 1, -1], [-1, -1, 2]]
     np.testing.assert_allclose(hessian(np.array([0.3, 0.4, 0])), right, atol=1e-5)
     assert np.isnan(hessian(np.array([0.3, 0.4, 5]))).all()
+
+
+@pytest.mark.parametrize("values", [[-1, 0, 1.5, 2], [-1, 0, 2, 2], [-1, 1.99999, 2, 2]])
+def test_curvature_of_the_top_eigenvalue_leaves_out_its_cluster(values, dtype):
+    rng, values = np.random.default_rng(0), np.array(values)
+    vectors, change = np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.normal(size=(4, 4))
+    matrix, change = vectors * values @ vectors.T, change + change.T
+    top, turn = jax.jvp(spectra._top_vector, (matrix.astype(dtype),), (change.astype(dtype),))
+    others = vectors[:, values < 1.9]
+    right = others @ (others.T @ change @ np.asarray(top) / (2 - values[values < 1.9]))
+    np.testing.assert_allclose(turn, right, atol=by_precision(dtype, 1e-4, 1e-9))
 
 
 def test_a_flat_minimum():

@@ -9,9 +9,8 @@ from jax import Array, lax
 from jaxsimplex._arrays import dot, larger, ratio, select
 from jaxsimplex._batch.schedule import run, run_stage
 from jaxsimplex._derivatives.conditions import Certificate, Unknowns, balance, basis_of
-from jaxsimplex._derivatives.pieces import Pieces, groups, plane_at
+from jaxsimplex._derivatives.pieces import Pieces, has_quadratic_pieces, plane_at
 from jaxsimplex._derivatives.polish import polish
-from jaxsimplex._guess.form import QUADRATIC
 from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row, first_wall_row
 from jaxsimplex._problem.problem import Problem
@@ -30,22 +29,19 @@ def solve_certified(
         result = run(problem)
         again = problem.with_structure(certify=True, method=Simplex(), history=0)
         proof = run(dataclasses.replace(again, start=result.x))
-    setting, ledger = proof.setting, proof.ledger
-    assert setting is not None and ledger is not None
+    assert proof.clues is not None
     solved, infeasible = (
         (result.status == code(status)) & (proof.status == code(status))
         for status in (Status.OPTIMAL, Status.INFEASIBLE)
     )
-    history, result = result.history, result._replace(history=None, ledger=None, setting=None)
-    refined, found = run_stage(
-        polish, problem, result._replace(ledger=ledger, setting=setting), solved
-    )
+    history, result = result.history, result._replace(history=None, clues=None)
+    refined, found = run_stage(polish, problem, result, proof.clues, solved)
     result = (refined if refines else result)._replace(history=history)
 
     setting, minimum, basis = found.setting, found.minimum, basis_of(found.setting)
     # Only a quadratic has the same Hessian after the last step. For the rest, that step is tiny.
     x, force = found.origin, dot(minimum.weights, minimum.gradients)
-    if all(group.degree <= QUADRATIC for group in groups(problem)):
+    if has_quadratic_pieces(problem):
         x = found.x
         force += 0 if found.hessian is None else dot(found.hessian, minimum.step)
     unknowns = Unknowns(x, minimum.weights, *balance(setting, basis, force))
@@ -53,7 +49,7 @@ def solve_certified(
     if not problem.structure.multipliers:
         return result, certificate, None
     prices = multipliers_of(problem, certificate, unknowns)
-    conflict = _conflict(problem, certificate, ledger, result.x)
+    conflict = _conflict(problem, certificate, proof.clues.ledger, result.x)
     others = jax.tree.map(lambda leaf: jnp.where(infeasible, leaf, 0), conflict)
     return result, certificate, select(solved, prices, others)
 

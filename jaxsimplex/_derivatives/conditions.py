@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsimplex._arrays import dot
-from jaxsimplex._derivatives.linear import Inverse, invert
 from jaxsimplex._derivatives.pieces import heights_and_force
 from jaxsimplex._derivatives.polish import Polished
+from jaxsimplex._linear import Inverse, invert
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.probe import UNPRICED
 from jaxsimplex._oracle.setting import Setting

@@ -21,6 +21,9 @@ from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.program import Program
 from jaxsimplex._problem.rules import CUSTOM_CALLS
 
+# Jitted, so that the trace which counts the walls is cached.
+_walls = jax.jit(functions.walls)
+
 
 class Pieces(NamedTuple):
     """Piece k is row `rows[k]` around `points[k]`."""
@@ -66,8 +69,13 @@ def groups(problem: Problem) -> Iterator[Group]:
             form = form_of(program)
             is_smooth = not (form.has_kink or form.degree == UNKNOWN or _may_hide_kink(program))
             yield Group(name, first, size, form.degree, is_smooth)
-    if size := jax.eval_shape(functions.walls, problem, problem.start).size:
+    if size := _walls.eval_shape(problem, problem.start).size:
         yield Group("walls", first_wall_row(problem), size, CURVED, True)
+
+
+def has_quadratic_pieces(problem: Problem) -> bool:
+    """Whether a piece's second-order expansion is the piece itself."""
+    return all(group.degree <= QUADRATIC for group in groups(problem))
 
 
 def is_among(problem: Problem, rows: Array, test: Callable[[Group], bool]) -> Array:

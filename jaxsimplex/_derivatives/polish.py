@@ -21,16 +21,23 @@ from jaxsimplex._arrays import (
 )
 from jaxsimplex._derivatives import pieces as piecewise
 from jaxsimplex._derivatives.bundle import Minimum, minimize_pieces
-from jaxsimplex._derivatives.pieces import Pieces, groups, is_among, needs_carrying
+from jaxsimplex._derivatives.guessed import from_slots
+from jaxsimplex._derivatives.pieces import (
+    Pieces,
+    groups,
+    has_quadratic_pieces,
+    is_among,
+    needs_carrying,
+)
 from jaxsimplex._derivatives.refine import refined
 from jaxsimplex._derivatives.seeds import at_x_if_smooth, heaviest, is_alone, moved, objective_first
 from jaxsimplex._derivatives.view import View
-from jaxsimplex._guess.form import QUADRATIC, forms_of
+from jaxsimplex._guess.form import forms_of
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row, first_wall_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import DEFAULT_TOL, Problem
-from jaxsimplex._solver.loop import Result
+from jaxsimplex._solver.loop import Clues, Result
 
 _MOST_PASSES = 24
 # The radius is this many times the last step, or grows or shrinks by as much.
@@ -61,11 +68,28 @@ class _State(NamedTuple):
 
 
 @jax.jit
-def polish(problem: Problem, result: Result, is_solved: Array) -> tuple[Result, Polished]:
+def polish(
+    problem: Problem, result: Result, clues: Clues, is_solved: Array
+) -> tuple[Result, Polished]:
     """The result at the polished point if that is as good, and the polished point in any case."""
-    setting = result.setting
-    assert setting is not None and result.ledger is not None
-    seeds, weights = heaviest(result.ledger)
+    if clues.active_set is None:
+        return _by_newton(problem, result, clues, is_solved)
+    x, (slots, rows, is_known) = result.x, clues.active_set
+
+    def as_guessed() -> tuple[Result, Polished]:
+        return result, Polished(x, x, clues.setting, *from_slots(problem, x, slots, rows), is_known)
+
+    if problem.structure.only_guess:
+        return as_guessed()
+    # Under `vmap` both branches run, and then the loop should end at once.
+    is_wanted = is_solved & ~is_known
+    return lax.cond(is_known, as_guessed, lambda: _by_newton(problem, result, clues, is_wanted))
+
+
+def _by_newton(
+    problem: Problem, result: Result, clues: Clues, is_solved: Array
+) -> tuple[Result, Polished]:
+    setting, (seeds, weights) = clues.setting, heaviest(clues.ledger)
     view = _first_view(problem, result, seeds)
     seeds = moved(problem, setting, view, seeds)
 
@@ -94,7 +118,6 @@ def polish(problem: Problem, result: Result, is_solved: Array) -> tuple[Result, 
         # At a norm's kink, huge curvatures must cancel against those of the very same pieces.
         last = piecewise.hessian(problem, found.minimum.pieces, found.minimum.weights)
         found = found._replace(hessian=last)
-    result = result._replace(ledger=None, setting=None)
     better = refined(problem, result, found.setting, found.x, found.is_converged)
     return select(is_solved, better, result), found
 
@@ -116,9 +139,7 @@ def _with_soft_basis(
 
     An entropy's entries near zero are stiffer than the rest by as much as they are smaller.
     """
-    if hessian is None or not problem.num_equalities:
-        return setting
-    if all(group.degree <= QUADRATIC for group in groups(problem)):
+    if hessian is None or not problem.num_equalities or has_quadratic_pieces(problem):
         return setting
     stiffness = jnp.abs(hessian * jnp.eye(view.x.size, dtype=hessian.dtype)).sum(0) * view.size**2
     preference, movable = lax.rsqrt(1 + stiffness / view.scale), setting.lower < setting.upper
@@ -173,7 +194,7 @@ def _value_inside_domain(problem: Problem, setting: Setting, x: Array) -> Array:
 def _radius_after(problem: Problem, view: View, length: Array) -> Array:
     """Room for the step after a whole one of this length. Quadratics need much less."""
     needed = _ROOM * length
-    if all(group.degree <= QUADRATIC for group in groups(problem)):
+    if has_quadratic_pieces(problem):
         needed *= smaller(length, 1)
     return jnp.where(length <= 2 * view.resolution, 0, needed)
 
@@ -185,7 +206,7 @@ def _is_converged(problem: Problem, state: _State, found: Polished, length: Arra
     if found.hessian is None or (is_own_model and not any(map(needs_carrying, groups(problem)))):
         return jnp.ones((), bool)
     is_near = _is_near(problem, view, minimum.pieces)
-    if any(group.degree > QUADRATIC for group in groups(problem)):
+    if not has_quadratic_pieces(problem):
         # The Hessian was taken at the old points. At a vertex it hardly matters.
         old = at_x_if_smooth(problem, view, state.seeds)
         is_near &= _is_near(problem, view, old) | ~minimum.slots.is_free.any()

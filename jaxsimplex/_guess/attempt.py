@@ -11,6 +11,7 @@ from jaxsimplex._guess import newton
 from jaxsimplex._guess.check import check
 from jaxsimplex._guess.form import forms_of
 from jaxsimplex._guess.model import excesses_at
+from jaxsimplex._guess.slots import ActiveSet
 from jaxsimplex._oracle import measures
 from jaxsimplex._oracle.probe import OBJECTIVE
 from jaxsimplex._oracle.setting import Point, Setting
@@ -41,10 +42,9 @@ class Guess(NamedTuple):
     roundings: Array
     num_steps: Array
     num_evals: Array
-    # The held cuts, for derivatives: where each was made if not at x, its row, and its price.
+    # The held cuts, for derivatives, and where each was made if not at x.
+    active_set: ActiveSet | None
     points: Array | None
-    rows: Array
-    prices: Array
 
 
 def is_guessed(problem: Problem) -> bool:
@@ -84,6 +84,7 @@ def guess(problem: Problem, setting: Setting, is_wanted: Array) -> Guess:
     found = check(problem, setting, local, end.model, roundings, target, probes)
     gap = larger(padded(found.gap, target, scale), found.gap)
     value = jnp.where(is_feasible, local.value, jnp.inf)
+    slots = end.model.slots._replace(prices=found.prices)
     return Guess(
         Point(x, value, jnp.zeros_like(value), proof.APART * larger(found.rounding, noise)),
         is_converged,
@@ -93,9 +94,8 @@ def guess(problem: Problem, setting: Setting, is_wanted: Array) -> Guess:
         reading.rounding,
         end.num_steps + found.num_probes,
         end.num_evals + found.num_probes,
+        ActiveSet(slots, cuts.row, is_converged) if problem.structure.certify else None,
         cuts.point,
-        cuts.row,
-        found.prices,
     )
 
 
@@ -110,11 +110,13 @@ def with_guess(problem: Problem, plan: Plan, guess: Guess) -> Plan:
         roundings=guess.roundings,
     )
     is_proved = proof.is_optimal(problem, evidence) & (guess.bound <= known.best.value)
-    ledger, tally = plan.ledger, plan.tally
-    if ledger is not None:
+    ledger, active_set, tally = plan.ledger, guess.active_set, plan.tally
+    if active_set is not None and plan.active_set is not None:
+        plan = plan._replace(active_set=active_set._replace(is_known=is_proved))
+    elif active_set is not None:
         points = jnp.broadcast_to(x, (x.size, x.size)) if guess.points is None else guess.points
-        rows = jnp.pad(guess.rows, (1, 0), constant_values=OBJECTIVE)
-        weights = jnp.pad(guess.prices, (1, 0), constant_values=1)
+        rows = jnp.pad(active_set.rows, (1, 0), constant_values=OBJECTIVE)
+        weights = jnp.pad(active_set.slots.prices, (1, 0), constant_values=1)
         ledger = select(
             is_proved, ledger_of(jnp.concatenate([x[None], points]), rows, weights), ledger
         )

@@ -56,6 +56,11 @@ class Forms(NamedTuple):
         """Whether the problem is its own quadratic model."""
         return self.objective.degree <= QUADRATIC and not self.has_curved_rows
 
+    @property
+    def is_plain_qp(self) -> bool:
+        """Whether it is an LP or QP as written, with no kink."""
+        return self.has_one_hessian and self.has_affine_rows and not self.objective.has_kink
+
 
 def forms_of(structure: Structure) -> Forms:
     rows = structure.constraints

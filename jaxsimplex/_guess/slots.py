@@ -37,6 +37,14 @@ class Slots(NamedTuple):
     lengths: Array
 
 
+class ActiveSet(NamedTuple):
+    """The slots of a proved guess, and the row that each holds."""
+
+    slots: Slots
+    rows: Array
+    is_known: Array
+
+
 class Pivot(NamedTuple):
     """What one step toward a violated cut did."""
 
@@ -47,6 +55,12 @@ class Pivot(NamedTuple):
     # The slot that changed, and whether it now holds the cut. If not, it was set free.
     slot: Array
     holds: Array
+
+
+def no_active_set(like: Array) -> ActiveSet:
+    zeros, marks = jnp.zeros_like(like), jnp.zeros(like.shape, bool)
+    slots = Slots(jnp.zeros(2 * like.shape, like.dtype), marks, marks, zeros, zeros)
+    return ActiveSet(slots, marks.astype(jnp.int32), jnp.zeros((), bool))
 
 
 def factor(hessian: Array, diagonal: Array, free: Array) -> tuple[Array, Array, Array]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, entry, epsilon, larger, ratio, rough_argmax
+from jaxsimplex._linear import invert
 from jaxsimplex._problem.program import Instruction, Program
 
 # Eigenvalues closer than this share of the spectrum's width form a cluster, by item size.
@@ -22,6 +23,8 @@ _CLUSTER = {4: 3e-3, 8: 1e-4}
 _LARGEST_DILATION = 64
 # Up to this order, squaring finds an extreme eigenvalue faster than LAPACK finds them all.
 _LARGEST_SQUARED = 10
+# Enough to tell a gap of four times `_CLUSTER` from one of a quarter, to 1e-9.
+_SHARPENINGS = 5
 
 
 def spectrum(instruction: Instruction, matrix: Array, program: Program) -> list[Any] | None:
@@ -110,9 +113,7 @@ def _top_vector(matrix: Array) -> Array:
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, _, count = carry
-        squared = functools.reduce(
-            jnp.add, (power[:, k, None] * power[None, k] for k in range(order))
-        )
+        squared = _product(power, power)
         purity = functools.reduce(jnp.add, (squared[k, k] for k in range(order)))
         return squared / purity, purity, count + 1
 
@@ -127,9 +128,31 @@ def _top_vector(matrix: Array) -> Array:
 
 @_top_vector.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    vector, (values, vectors) = _top_vector(*primals), _decompose(*primals)
-    turns = _inverse_gaps(values)[:, -1] * dot(dot(tangents[0], vector), vectors)
-    return vector, dot(vectors, turns)
+    (matrix,), vector = primals, _top_vector(*primals)
+    return vector, dot(_outside_cluster(matrix, vector), dot(tangents[0], vector))
+
+
+def _outside_cluster(matrix: Array, top: Array) -> Array:
+    """The inverse of the gaps below the top eigenvalue, and zero within its cluster."""
+    identity = np.eye(len(matrix), dtype=matrix.dtype)
+    centered = matrix - (matrix * identity).sum() / len(matrix) * identity
+    # The Frobenius norm stands for the spectrum's width.
+    unit = lax.stop_gradient(ratio(1, jnp.sqrt((centered**2).sum())))
+    gaps = (dot(top, dot(centered, top)) * identity - centered) * unit
+    least = _CLUSTER[matrix.dtype.itemsize]
+
+    def sharpen(_: Array, near: Array) -> Array:
+        """Draws eigenvalues above one half to 1, and the others to 0 (McWeeny, 1960)."""
+        return _product(_product(near, near), 3 * identity - 2 * near)
+
+    near = least * _product(*invert(gaps + least * identity))
+    cluster = lax.fori_loop(0, _SHARPENINGS, sharpen, near)
+    return unit * _product(identity - cluster, _product(*invert(gaps + cluster)))
+
+
+def _product(left: Array, right: Array) -> Array:
+    """That of two small matrices, in a form that fits one kernel."""
+    return functools.reduce(jnp.add, (left[:, k, None] * right[None, k] for k in range(len(right))))
 
 
 @jax.custom_jvp

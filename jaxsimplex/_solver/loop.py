@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import dot, epsilon, select
 from jaxsimplex._guess import attempt
+from jaxsimplex._guess.slots import ActiveSet
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.measures import SMALLEST
 from jaxsimplex._oracle.setting import Setting, is_curved, prepare
@@ -21,6 +22,14 @@ from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.review import first_plan, review
 from jaxsimplex._solver.rounds import run_round
 from jaxsimplex._solver.state import Plan
+
+
+class Clues(NamedTuple):
+    """What a certificate is read from."""
+
+    setting: Setting
+    ledger: Ledger
+    active_set: ActiveSet | None
 
 
 class Result(NamedTuple):
@@ -37,9 +46,7 @@ class Result(NamedTuple):
     # The size of objective that `tol` was relative to.
     scale: Array
     history: History | None
-    # These two are kept only to read a certificate from.
-    ledger: Ledger | None
-    setting: Setting | None
+    clues: Clues | None
 
 
 @jax.jit
@@ -118,8 +125,8 @@ def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
         history = jax.tree.map(lambda column: column[rows], history)
     worst = violation(problem, x)
     counts = (tally.num_steps, tally.num_evals)
-    kept = (plan.ledger, setting if problem.structure.certify else None)
-    return Result(x, value, bound, radius, worst, status, *counts, evidence.scale, history, *kept)
+    clues = None if plan.ledger is None else Clues(setting, plan.ledger, plan.active_set)
+    return Result(x, value, bound, radius, worst, status, *counts, evidence.scale, history, clues)
 
 
 def violation(problem: Problem, x: Array) -> Array:

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsimplex._arrays import select
+from jaxsimplex._guess.form import forms_of
+from jaxsimplex._guess.slots import no_active_set
 from jaxsimplex._oracle.probe import Goal, first_bound_row
 from jaxsimplex._oracle.setting import Flaws, Point, Setting
 from jaxsimplex._problem.problem import Problem
@@ -28,6 +30,7 @@ def first_plan(problem: Problem, setting: Setting, start: Point, flaws: Flaws) -
     radius, goal = boxes.first_radius(problem, setting, start.x), jnp.asarray(Goal.OBJECTIVE)
     box = boxes.make_box(setting, start.x, radius, goal, *slack.strict_rows(problem))
     counts = (jnp.int32(0), jnp.int32(1))
+    keeps_active_set = problem.structure.certify and forms_of(problem.structure).is_plain_qp
     return Plan(
         is_done=flaws.conflict | flaws.curved | flaws.not_finite,
         evidence=first_evidence(start, flaws, jnp.zeros_like(box.noise)),
@@ -37,6 +40,7 @@ def first_plan(problem: Problem, setting: Setting, start: Point, flaws: Flaws) -
         may_be_bold=jnp.ones((), bool),
         search=search.first_search(problem),
         ledger=empty_ledger(start.x) if problem.structure.certify else None,
+        active_set=no_active_set(start.x) if keeps_active_set else None,
     )
 
 

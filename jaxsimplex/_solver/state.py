@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimplex._arrays import larger, smaller
+from jaxsimplex._guess.slots import ActiveSet
 from jaxsimplex._oracle.measures import SMALLEST
 from jaxsimplex._oracle.probe import Box, Goal, Probe
 from jaxsimplex._oracle.setting import Point
@@ -117,7 +118,9 @@ class Plan(NamedTuple):
     box: Box
     may_be_bold: Array
     search: Search
+    # For derivatives: the cuts of the bound, or for an LP or QP what its guess held.
     ledger: Ledger | None
+    active_set: ActiveSet | None
 
 
 def has(flags: Array, flag: int) -> Array:
