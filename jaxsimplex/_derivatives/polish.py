@@ -30,7 +30,14 @@ from jaxsimplex._derivatives.pieces import (
     needs_carrying,
 )
 from jaxsimplex._derivatives.refine import refined
-from jaxsimplex._derivatives.seeds import at_x_if_smooth, heaviest, is_alone, moved, objective_first
+from jaxsimplex._derivatives.seeds import (
+    at_x_if_smooth,
+    clear_of_kinks,
+    heaviest,
+    is_alone,
+    moved,
+    objective_first,
+)
 from jaxsimplex._derivatives.view import View
 from jaxsimplex._guess.form import forms_of
 from jaxsimplex._oracle import functions
@@ -114,6 +121,9 @@ def _by_newton(
     )
     first = _State(blank, view, seeds, weights, endless, jnp.int32(0))
     found = lax.while_loop(goes_on, next_pass, first).found
+    held, origin = found.minimum, view._replace(x=found.origin)
+    pieces = clear_of_kinks(problem, setting, origin, held.pieces, held.gradients)
+    found = found._replace(minimum=held._replace(pieces=pieces))
     if any(map(needs_carrying, groups(problem))):
         # At a norm's kink, huge curvatures must cancel against those of the very same pieces.
         last = piecewise.hessian(problem, found.minimum.pieces, found.minimum.weights)

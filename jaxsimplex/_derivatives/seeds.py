@@ -2,21 +2,27 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsimplex._arrays import (
     argmax,
+    dot,
     entry,
+    epsilon,
+    generic_direction,
     larger,
     ratio,
     with_entry,
 )
-from jaxsimplex._derivatives.pieces import Pieces, is_among, may_have_kinks
+from jaxsimplex._derivatives.pieces import Pieces, groups, is_among, may_have_kinks, plane_at
 from jaxsimplex._derivatives.view import LONG_NUDGE, View
 from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.ledger import Ledger
+
+# A move of this many roundings clears a kink, and seldom reaches another.
+_ROUNDINGS = 16.0
 
 
 def heaviest(ledger: Ledger) -> tuple[Pieces, Array]:
@@ -49,6 +55,31 @@ def moved(problem: Problem, setting: Setting, view: View, pieces: Pieces) -> Pie
         return jnp.where((spread / 2 < distance) & (distance < 2 * view.radius), point, new)
 
     return pieces._replace(points=jax.vmap(one)(pieces.points))
+
+
+def clear_of_kinks(
+    problem: Problem, setting: Setting, view: View, pieces: Pieces, gradients: Array
+) -> Pieces:
+    """The pieces at points where other code, which rounds otherwise, will find the same gradients.
+
+    In float32 about one solve in a hundred has a point within rounding of a kink. Such a point has
+    another piece just to one side, and moves to the other.
+    """
+    if view.x.dtype.itemsize > 4 or not any(map(may_have_kinks, groups(problem))):
+        return pieces
+    nudge = _ROUNDINGS * epsilon(view.x) * view.size * generic_direction(view.x)
+
+    def one(piece: tuple[Array, Array, Array]) -> Array:
+        point, row, gradient = piece
+        sides = jnp.stack([point + nudge, point - nudge])
+        sides = jnp.clip(sides, setting.lower[None], setting.upper[None])
+        found = lax.map(lambda side: plane_at(problem, view.x, side, row).gradient, sides)
+        misses = dot(jnp.abs(found - gradient[None]), view.size)
+        is_uneven = misses.max() > _ROUNDINGS * misses.min()
+        is_real = misses.max() > view.resolution * dot(jnp.abs(gradient), view.size)
+        return jnp.where(is_uneven & is_real, entry(sides, argmax(-misses)), point)
+
+    return pieces._replace(points=lax.map(one, (*pieces, gradients)))
 
 
 def at_x_if_smooth(problem: Problem, view: View, pieces: Pieces) -> Pieces:
