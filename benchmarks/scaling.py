@@ -5,6 +5,7 @@ Each part runs in a process of its own, so that it starts cold and has its own p
 
 import argparse
 import functools
+import os
 import resource
 import subprocess
 import sys
@@ -111,13 +112,11 @@ def stragglers():
     A, b = draw(family, 2000)
     far = b + (np.arange(2000) % 100 == 0)[:, None] * 1e12 * A[..., 0]
     print_header("Path", "Slow problems' steps over the others'", "Total steps", "Time")
-    for path, total in (
-        ("one kernel", jnp.sum),
-        ("lanes", lambda r: jnp.sum(r) + 0 * jnp.sort(r[:2])[0]),
-    ):
+    for path, switch in (("one kernel", "1"), ("lanes", "0")):
+        os.environ["JAXSIMPLEX_ONE_KERNEL"] = switch
 
-        def solve(A, b, total=total):
-            return jaxsimplex.minimize(lambda x: total(jnp.abs(A @ x - b)), np.zeros(8), tol=TOL)
+        def solve(A, b):
+            return jaxsimplex.minimize(lambda x: jnp.abs(A @ x - b).sum(), np.zeros(8), tol=TOL)
 
         run = jax.jit(jax.vmap(solve))
         (even, _, plain), (mixed, _, slow) = (

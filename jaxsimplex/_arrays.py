@@ -52,6 +52,13 @@ def rough_argmax(values: Array) -> Array:
     return _index_of_largest(_ordered(_bits(jnp.where(jnp.isnan(values), jnp.inf, values))))
 
 
+def sort_keys(values: Array) -> Array:
+    """Integers in the order of the values, in which the zeros are equal and NaN comes last."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values
+    return _ordered(_bits(jnp.where(jnp.isnan(values), jnp.nan, jnp.where(values == 0, 0, values))))
+
+
 def _bits(values: Array) -> Array:
     return lax.bitcast_convert_type(values, np.dtype(f"int{8 * values.dtype.itemsize}"))
 

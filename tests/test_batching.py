@@ -18,11 +18,11 @@ from tests.helpers import assert_solved
 
 
 def midrange(data, floor):
-    """Sorting keeps this from fitting one kernel, so a batch of it runs in lanes."""
-    return minimize(lambda x: jnp.sort(jnp.abs(x - data))[-1], 0.0, bounds=(floor, None))
+    return minimize(lambda x: jnp.abs(x - data).max(), 0.0, bounds=(floor, None))
 
 
-def test_lanes_refill_and_bad_problems_leave_their_neighbours_alone(dtype):
+def test_lanes_refill_and_bad_problems_leave_their_neighbours_alone(dtype, monkeypatch):
+    monkeypatch.setenv("JAXSIMPLEX_ONE_KERNEL", "0")
     data = np.random.default_rng(0).normal(size=(101, 5)).astype(dtype)
     floors = np.full(101, -np.inf, dtype)
     data[7] *= 1e6

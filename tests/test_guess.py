@@ -253,10 +253,12 @@ def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
     assert bounds.max() <= 6 and 0.05 < np.mean(bounds > 5.999) < 0.95
 
 
-def test_lanes_take_guesses_and_cut_where_those_fail():
-    def solve(target, gap):  # the scatter keeps this from fitting one kernel
+def test_lanes_take_guesses_and_cut_where_those_fail(monkeypatch):
+    monkeypatch.setenv("JAXSIMPLEX_ONE_KERNEL", "0")
+
+    def solve(target, gap):
         return minimize(
-            lambda x: jnp.sum((jnp.zeros(2).at[np.arange(2)].add(x) - target) ** 2),
+            lambda x: jnp.sum((x - target) ** 2),
             jnp.zeros(2),
             constraints=lambda x: jnp.stack([x[0] - gap, -x[0]]),
         )

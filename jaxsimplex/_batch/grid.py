@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxsimplex._arrays import entry
 from jaxsimplex._batch.hoist import hoisted
-from jaxsimplex._batch.kernel import call_as_kernel, fits_one_kernel
+from jaxsimplex._batch.kernel import call_as_kernel, fits_one_kernel, obstacle
 
 # Lanes share about one core's cache.
 _CACHE_BYTES, _MOST_LANES = 2**20, 32
@@ -63,9 +63,13 @@ class Grid(NamedTuple):
 
     def fits(self, stage: Any) -> bool:
         """Whether one call can be compiled as one kernel."""
+        return self.obstacle(stage) is None
+
+    def obstacle(self, stage: Any) -> str | None:
         problem, *rest = self.one
-        shapes = (jax.eval_shape(hoisted, problem), *rest)
-        return problem.structure.one_kernel and fits_one_kernel(stage, *shapes)
+        if not problem.structure.one_kernel:
+            return "the switch JAXSIMPLEX_ONE_KERNEL"
+        return obstacle(stage, jax.eval_shape(hoisted, problem), *rest)
 
     def one_by_one(self, stage: Any, width: int | None = None) -> Any:
         """The results along one axis: in a kernel if they fit it, or else `width` at a time."""

@@ -6,9 +6,10 @@ a call with the attribute `xla_cpu_small_call`. Setting that attribute asks for 
 
 That path has no scatter, sort, LAPACK or library fusion, and fails to compile if it meets one.
 So it is taken only for programs made of the operations listed here, at sizes that XLA keeps
-from its libraries.
+from its libraries, once others have been replaced by their stand-ins.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,29 +19,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
 
 from jaxsimplex._arrays import leaves_and_tree, zeros_like
-from jaxsimplex._problem.program import all_equations
+from jaxsimplex._batch.stand_ins import stand_in_for
+from jaxsimplex._problem.program import all_equations, shapes_of
 
 _CALLS = {"cond", "custom_jvp_call", "custom_vjp_call", "jit", "scan", "while"}
 _OPERATIONS = set(
-    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim cbrt ceil clamp
-    concatenate convert_element_type copy cos cosh cumsum div dot_general dynamic_slice
-    dynamic_update_slice eq exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log
-    log1p logistic lt max min mul ne neg not or pad pow reduce reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_right_arithmetic sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack
-    xor""".split()  # noqa: SIM905
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate convert_element_type copy cos
+    cosh cumlogsumexp cummax cummin cumprod cumsum div dot_general dynamic_slice
+    dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite
+    le lgamma log log1p logistic lt max min mul ne neg not or pad pow reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n
+    shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
+    tan tanh tile transpose unstack xor""".split()  # noqa: SIM905
 )
-# Beyond these sizes XLA uses a library. A matrix that only multiplies
-# vectors may be larger, and a product of two matrices must be tiny on every side.
-_LARGEST_ARRAY, _LARGEST_MATRIX, _LONGEST_PRODUCT_SIDE = 4095, 2**15, 7
-_DTYPES = set(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
+# Beyond this size a kernel gains nothing.
+_LARGEST_ARRAY = 2**15
+# Beyond these XLA uses a library: for a reduction, and for any side of a product of two matrices.
+_LARGEST_REDUCTION, _LONGEST_PRODUCT_SIDE = 4095, 7
+_DTYPES = {*map(np.dtype, ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64"))}
+_DTYPES.add(jax.dtypes.float0)
 
 
 def fits_one_kernel(jitted: Any, *args: Any) -> bool:
     """Whether a jitted function can be compiled so, for arguments of these shapes."""
-    return all(map(_is_supported, all_equations(jitted.trace(*args).jaxpr)))
+    return obstacle(jitted, *args) is None
+
+
+def obstacle(jitted: Any, *args: Any) -> str | None:
+    """The first operation that keeps a jitted function out of one kernel, with its operands."""
+    equations = all_equations(_with_stand_ins(jitted.trace(*args).jaxpr))
+    missed = [equation for equation in equations if not _is_supported(equation)]
+    if not missed:
+        return None
+    first = min(missed, key=lambda equation: equation.primitive.name in _CALLS)
+    arrays = ", ".join(atom.aval.str_short() for atom in first.invars or first.outvars)
+    return f"{first.primitive.name}({arrays})"
 
 
 def as_kernel(jitted: Any) -> Callable[..., Any]:
@@ -54,22 +71,55 @@ def as_kernel(jitted: Any) -> Callable[..., Any]:
 
 def call_as_kernel(jitted: Any, *args: Any) -> Any:
     """For a function that is known to fit."""
-    leaves, tree = leaves_and_tree(args)
-    shapes = jitted.eval_shape(*args)
+    leaves = jax.tree.leaves(args)
+    traced, shapes = jax.make_jaxpr(jitted, return_shape=True)(*args)
+    function, (outputs, tree) = core.jaxpr_as_fun(_with_stand_ins(traced)), leaves_and_tree(shapes)
 
     @jax.jit
     def kernel(arrays: list[Any]) -> Any:
         given = iter(arrays)
-        inner = tree.unflatten([next(given) if x.size else jnp.zeros_like(x) for x in leaves])
+        inner = [next(given) if x.size else jnp.zeros_like(x) for x in leaves]
         # XLA aborts here on a parameter that it has optimized out of use. So all of them
         # feed a test that is always false, for reasons that it cannot see.
         total = sum(array.ravel()[0].astype(jnp.float32) for array in arrays)
-        return lax.cond(total > total + 1, lambda: zeros_like(shapes), lambda: jitted(*inner))
+        return lax.cond(total > total + 1, lambda: zeros_like(outputs), lambda: function(*inner))
 
     # Without the barrier, XLA would copy constants in and leave their parameters unused.
     results = kernel(lax.optimization_barrier([_unsharded(x) for x in leaves if x.size]))
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.map(_unsharded, results)
+    return tree.unflatten(map(_unsharded, results))
+
+
+def _with_stand_ins(value: Any) -> Any:
+    """A jaxpr, or any parameter of an equation. If nothing in it changes, it is the same object."""
+    if type(value) is tuple:
+        return _or_same(tuple(map(_with_stand_ins, value)), value)
+    if isinstance(value, core.Jaxpr):
+        equations = _or_same(list(map(_replaced, value.eqns)), value.eqns)
+        return value if equations is value.eqns else value.replace(eqns=equations)
+    if isinstance(value, core.ClosedJaxpr):
+        inner = _with_stand_ins(value.jaxpr)
+        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+    return value
+
+
+def _replaced(equation: Any) -> Any:
+    if equation.primitive.name in _CALLS:
+        old = tuple(equation.params.values())
+        new = _with_stand_ins(old)
+        params = dict(zip(equation.params, new, strict=True))
+        return equation if new is old else equation.replace(params=params)
+    if _is_supported(equation) or not _has_plain_arrays(equation):
+        return equation
+    if (stand_in := stand_in_for(equation)) is None:
+        return equation
+    shapes = shapes_of(atom.aval for atom in equation.invars)
+    (call,) = jax.make_jaxpr(jax.jit(functools.partial(stand_in, equation)))(*shapes).eqns
+    return _replaced(call).replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _or_same(new: Any, old: Any) -> Any:
+    return old if all(a is b for a, b in zip(new, old, strict=True)) else new
 
 
 def _unsharded(array: Any) -> Any:
@@ -80,24 +130,33 @@ def _unsharded(array: Any) -> Any:
     return jnp.ravel(array).at[places].get(mode="promise_in_bounds")
 
 
+def _has_plain_arrays(equation: Any) -> bool:
+    avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    name = equation.primitive.name
+    # Of these, only what is read counts.
+    read = [] if name in _CALLS else avals[1:] if name == "dynamic_slice" else avals
+    is_typed = all(getattr(aval, "dtype", None) in _DTYPES for aval in avals)
+    return is_typed and all(aval.size <= _LARGEST_ARRAY for aval in read)
+
+
 def _is_supported(equation: Any) -> bool:
     name = equation.primitive.name
-    avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    if not all(getattr(aval, "dtype", None) in _DTYPES for aval in avals):
+    if not (name in _CALLS or name in _OPERATIONS) or not _has_plain_arrays(equation):
         return False
-    if name in _CALLS:
-        return True
-    largest = _LARGEST_MATRIX if name == "transpose" else _LARGEST_ARRAY
-    if name == "dynamic_slice":  # only what it reads counts
-        avals = avals[1:]
     if name == "dot_general":
-        left, right, result = avals
-        (contracted, _), (batch, _) = equation.params["dimension_numbers"]
-        inner = math.prod(left.shape[axis] for axis in contracted)
-        shared = max(1, inner * math.prod(left.shape[axis] for axis in batch))
-        sides = (left.size // shared, right.size // shared)
-        if min(sides) > 1 and contracted and max(*sides, inner) > _LONGEST_PRODUCT_SIDE:
-            return False
-        if sorted((left.ndim, right.ndim)) == [1, 2] and result.ndim == len(contracted) == 1:
-            largest = _LARGEST_MATRIX if max(*sides, inner) <= _LARGEST_ARRAY else 0
-    return name in _OPERATIONS and all(aval.size <= largest for aval in avals)
+        return _is_plain_product(equation)
+    is_reduction = name.startswith(("reduce", "arg", "cum"))
+    return not is_reduction or equation.invars[0].aval.size <= _LARGEST_REDUCTION
+
+
+def _is_plain_product(equation: Any) -> bool:
+    left, right, result = (atom.aval for atom in (*equation.invars, *equation.outvars))
+    (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+    inner = math.prod(left.shape[axis] for axis in contracted)
+    shared = max(1, inner * math.prod(left.shape[axis] for axis in batch))
+    sides = (left.size // shared, right.size // shared)
+    if min(sides) > 1 and contracted and max(*sides, inner) > _LONGEST_PRODUCT_SIDE:
+        return False
+    if sorted((left.ndim, right.ndim)) == [1, 2] and result.ndim == len(contracted) == 1:
+        return max(*sides, inner) <= _LARGEST_REDUCTION
+    return max(left.size, right.size, result.size) <= _LARGEST_REDUCTION

@@ -1,7 +1,10 @@
 """How a solve, alone or under any number of `vmap`s, is laid out on each platform."""
 
 import functools
+import logging
 from typing import Any
+
+import jax
 
 from jaxsimplex._arrays import zeros_like
 from jaxsimplex._batch.grid import Grid, call, over_grid
@@ -14,6 +17,8 @@ from jaxsimplex._solver.loop import Result, guess_alone, solve, solve_in_stages
 
 # With fewer lanes than this, they only add waste.
 _LEAST_LANES = 4
+
+_log = logging.getLogger("jaxsimplex")
 
 
 def run(problem: Problem) -> Result:
@@ -29,12 +34,22 @@ def run_stage(stage: Any, problem: Problem, *rest: Any) -> Any:
 def _by_platform(on_cpu: Any, stage: Any, grid: Grid) -> Any:
     if grid.num_calls == 0:
         return zeros_like(stage.eval_shape(*grid.one), *grid.sizes)
+    if not grid.sizes and _log.isEnabledFor(logging.INFO) and jax.default_backend() == "cpu":
+        _explain(stage, grid)
     empty = grid._replace(leaves=[])  # a layout that is kept for later must hold no tracer
     return by_platform(
         lambda leaves: on_cpu(stage, empty._replace(leaves=leaves)),
         lambda leaves: empty._replace(leaves=leaves).all_at_once(stage),
         grid.leaves,
     )
+
+
+def _explain(stage: Any, grid: Grid) -> None:
+    part = "solve" if stage is solve else "polish for derivatives and multipliers"
+    if cause := grid.obstacle(stage):
+        _log.info("The %s misses the one-kernel path, because of %s.", part, cause)
+    else:
+        _log.info("The %s runs as one kernel.", part)
 
 
 def _solve_on_cpu(stage: Any, grid: Grid) -> Result:
