@@ -6,13 +6,11 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from jaxsimplex._derivatives.rule import solve_differentiably
-from jaxsimplex._guess.attempt import is_guessed
-from jaxsimplex._leaves import has_tracers, is_staging, replicated, reveal
+from jaxsimplex._compilation import solve_compiled
+from jaxsimplex._leaves import replicated, reveal
 from jaxsimplex._methods.base import Method
-from jaxsimplex._problem.problem import DEFAULT_METHOD, Problem, read_problem
-from jaxsimplex._report import report
-from jaxsimplex._solution import Solution, Status
+from jaxsimplex._problem.problem import DEFAULT_METHOD, read_problem
+from jaxsimplex._solution import Solution
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
 
@@ -88,26 +86,4 @@ def minimize(
         refine=refine,
         history=history,
     )
-    problem = jax.tree.map(replicated, problem)
-    # Only the outermost `jit` may have compiler options.
-    is_eager = jax.default_backend() == "cpu" and not (has_tracers(problem) or is_staging())
-    if is_eager and is_guessed(problem):
-        # Cuts are most of the time to compile, so they wait until a guess fails.
-        solution = _minimize_eagerly(problem.with_structure(only_guess=True))
-        if jax.device_get(solution.status) == Status.OPTIMAL:
-            return reveal(solution)
-    return reveal((_minimize_eagerly if is_eager else _minimize_jitted)(problem))
-
-
-def _minimize(problem: Problem) -> Solution:
-    return report(problem.structure, *solve_differentiably(problem))
-
-
-_minimize_jitted = jax.jit(_minimize)
-# These passes take half of the time to compile, and would save one solve a few microseconds.
-_QUICK_COMPILATION = {
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
-    "while-loop-constant-sinking,simplify-conditional",
-}
-_minimize_eagerly = jax.jit(_minimize, compiler_options=_QUICK_COMPILATION)
+    return reveal(solve_compiled(jax.tree.map(replicated, problem)))

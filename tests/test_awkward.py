@@ -37,10 +37,16 @@ def objective(x, p):
     )
 
 
+def data_with(changes):
+    dtype = jnp.zeros(()).dtype
+    return {name: np.asarray(value, dtype) for name, value in (DEFAULTS | changes).items()}
+
+
 def general(max_steps=None, history=0, **changes):
-    p = {
-        name: np.asarray(value, jnp.zeros(()).dtype) for name, value in (DEFAULTS | changes).items()
-    }
+    return solve_general(data_with(changes), max_steps, history)
+
+
+def solve_general(p, max_steps=None, history=0):
     return minimize(
         objective,
         p["x0"],
@@ -162,11 +168,13 @@ DOMAINS = {
 
 
 @pytest.mark.parametrize("name", DOMAINS)
+@pytest.mark.slow
 def test_undeclared_domains(name, dtype):
     function, x0, optimum = DOMAINS[name]
     assert_solved(minimize(function, x0), optimum)
 
 
+@pytest.mark.slow
 def test_any_form_of_variable_argument_and_constraint():
     def cost(p, power, name):
         assert name == "passed through"
@@ -187,6 +195,7 @@ def test_any_form_of_variable_argument_and_constraint():
     np.testing.assert_allclose(solution.x["matrix"], [[1, 1], [2, 2]], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_mixed_dtypes_are_kept():
     def cost(pair):
         return jnp.abs(pair[0].astype(float) - 1) + jnp.abs(pair[1] - 2)
@@ -196,6 +205,7 @@ def test_mixed_dtypes_are_kept():
     assert [leaf.dtype for leaf in solution.x] == [np.float32, np.float64]
 
 
+@pytest.mark.slow
 def test_feas_tol_forgives_a_small_conflict():
     def solve(conflict):
         limits = {"constraints": lambda x: jnp.stack([x[0], conflict - x[0]]), "feas_tol": 1e-3}
@@ -206,6 +216,7 @@ def test_feas_tol_forgives_a_small_conflict():
 
 
 @pytest.mark.parametrize("kind", planted.KINDS)
+@pytest.mark.slow
 def test_a_slice_of_the_sweep(kind, dtype):
     findings = [found for found, _ in sweep.judged(kind, sweep.draw(kind, 4, 32, 0)[0], dtype.name)]
     assert not [found for found in findings if any(found.get(fault) for fault in sweep.FAULTS)]

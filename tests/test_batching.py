@@ -14,6 +14,7 @@ from benchmarks import families
 from jaxsimplex import Status, batched, minimize
 from jaxsimplex._batch import platforms
 from jaxsimplex._batch.threads import may_block_thread_pool
+from jaxsimplex._solver import loop
 from tests.helpers import assert_solved
 
 
@@ -21,6 +22,7 @@ def midrange(data, floor):
     return minimize(lambda x: jnp.abs(x - data).max(), 0.0, bounds=(floor, None))
 
 
+@pytest.mark.slow
 def test_lanes_refill_and_bad_problems_leave_their_neighbours_alone(dtype, monkeypatch):
     monkeypatch.setenv("JAXSIMPLEX_ONE_KERNEL", "0")
     data = np.random.default_rng(0).normal(size=(101, 5)).astype(dtype)
@@ -33,7 +35,8 @@ def test_lanes_refill_and_bad_problems_leave_their_neighbours_alone(dtype, monke
     assert_solved(good, np.ptp(np.delete(data, [3, 50], 0), axis=1) / 2)
 
 
-def test_the_accelerator_path_gives_the_same_answers(monkeypatch):
+@pytest.mark.slow
+def test_the_deferred_platform_gives_the_same_answers(monkeypatch):
     monkeypatch.setattr(platforms.lax, "platform_dependent", lambda cpu, default: default())
     data = np.random.default_rng(0).normal(size=(2, 3, 7))
     solution = jax.jit(jax.vmap(jax.vmap(midrange, (0, None)), (0, None)))(data, -9.0)
@@ -41,6 +44,7 @@ def test_the_accelerator_path_gives_the_same_answers(monkeypatch):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow
 def test_lowers_for_accelerators_without_callbacks_or_reduced_precision(platform):
     family = families.cvar(16, 3)
 
@@ -74,6 +78,43 @@ def test_batched_is_vmap_for_any_size(count):
     jax.tree.map(
         np.testing.assert_allclose, jax.jit(batched(function, axes))(*args, scale=scale), expected
     )
+
+
+def clipped(target, gap):
+    """The target within [0, gap], or -1 if that is empty. No status is returned."""
+    limits = {"constraints": lambda x: jnp.stack([x - gap, -x])}
+    solution = minimize(lambda x: (x - target) ** 2, 0.0, **limits)
+    return jnp.where(solution.status == Status.INFEASIBLE, -1.0, solution.x)
+
+
+def test_batched_compiles_cuts_only_once_a_guess_fails(monkeypatch):
+    jax.clear_caches()
+    traced, run_round = [], loop.run_round
+    monkeypatch.setattr(loop, "run_round", jax.jit(lambda *a: traced.append(1) or run_round(*a)))
+    targets, gaps = np.linspace(-1, 2, 1000), np.ones(1000)
+    solve = batched(clipped)
+    np.testing.assert_allclose(solve(targets, gaps), targets.clip(0, 1), atol=1e-14)
+    assert not traced
+    gaps[900] = -1
+    for _ in range(2):
+        expected = np.where(gaps < 0, -1, targets.clip(0, 1))
+        np.testing.assert_allclose(solve(targets, gaps), expected, atol=1e-14)
+    assert traced
+
+
+@pytest.mark.slow
+def test_a_failed_guess_repeats_no_effect_and_escapes_no_transformation():
+    seen = []
+
+    def noisy(target, gap):
+        jax.debug.callback(lambda t: seen.append(float(t)), target)
+        return clipped(target, gap)
+
+    data = np.array([0.5, 2.0]), np.array([1.0, -1.0])
+    for function in (noisy, jax.jit(clipped)):
+        np.testing.assert_allclose(batched(function)(*data), [0.5, -1])
+    jax.effects_barrier()
+    assert sorted(seen) == [0.5, 2.0]
 
 
 def test_batched_takes_random_keys_and_closes_over_tracers():

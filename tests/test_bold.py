@@ -139,6 +139,7 @@ def _(primals, tangents):
 
 
 @pytest.mark.parametrize("sabotaged", [False, True])
+@pytest.mark.slow
 def test_the_guarantee_on_adversarial_cuts(sabotaged, monkeypatch):
     """Sabotaged pivots never gain, so that all must come from the steps behind them."""
     if sabotaged:
@@ -177,6 +178,7 @@ def test_degenerate_problems_take_a_fraction_of_the_steps(power, dtype):
     assert 4 * default.num_evals < plain.num_evals
 
 
+@pytest.mark.slow
 def test_a_stop_among_bold_steps_keeps_a_valid_bound(dtype):
     rng = np.random.default_rng(0)
     A, x = rng.normal(size=(30, 6)).astype(dtype), rng.normal(size=6).astype(dtype)
@@ -190,6 +192,7 @@ def test_a_stop_among_bold_steps_keeps_a_valid_bound(dtype):
     assert stops[-1].lower_bound > -np.inf
 
 
+@pytest.mark.slow
 def test_derivatives_where_two_cuts_would_prove_the_bound():
     def nearest(target):
         return minimize(lambda x: jnp.abs(x - target).sum(), np.zeros(4)).x
@@ -198,6 +201,7 @@ def test_derivatives_where_two_cuts_would_prove_the_bound():
     assert np.abs(slopes - np.eye(4)[None]).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_an_unused_variable_stays_near_its_start(dtype):
     solution = minimize(lambda x: jnp.abs(x[0] - 3) + x[1] ** 2, np.array([0, 1, 5], dtype))
     assert solution.success and abs(solution.x[2] - 5) < 0.1

@@ -45,6 +45,7 @@ def eigenvalue():
     [families.lad(12, 3), lasso(), families.qp(8, 4), families.ball(10, 3), eigenvalue()],
     ids=lambda family: family.name,
 )
+@pytest.mark.slow
 def test_against_finite_differences_of_clarabel(family):
     data, tangents = (family.draw(np.random.default_rng(seed), 6) for seed in (0, 1))
 
@@ -69,6 +70,7 @@ def test_against_finite_differences_of_clarabel(family):
     np.testing.assert_allclose(found, (theirs(2e-3) - theirs(-2e-3)) / 4e-3, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_norm_at_its_kink_with_moving_bounds_and_equalities(dtype):
     def solved(t):
         solution = minimize(
@@ -89,6 +91,7 @@ def test_norm_at_its_kink_with_moving_bounds_and_equalities(dtype):
     np.testing.assert_allclose(found, jax.jacfwd(exact)(t), atol=by_precision(dtype, 5e-3, 1e-5))
 
 
+@pytest.mark.slow
 def test_another_method_has_the_same_derivative():
     def middle(t):
         return minimize(lambda x: jnp.abs(x - t).sum(), 0.0, method=Ellipsoid()).x
@@ -98,6 +101,7 @@ def test_another_method_has_the_same_derivative():
     )
 
 
+@pytest.mark.slow
 def test_a_failed_problem_is_nan_unless_it_is_masked():
     def solve(shared, own):
         return minimize(lambda x: jnp.abs(x - shared * own), 0.0, bounds=(own, 10.0))
@@ -113,6 +117,7 @@ def test_a_failed_problem_is_nan_unless_it_is_masked():
     assert np.isnan(gradient(2.0, data, False)[1]).tolist() == [False, True, True, False]
 
 
+@pytest.mark.slow
 def test_a_solution_that_is_not_unique_has_a_modest_derivative():
     def solved(t):
         solution = minimize(
@@ -131,6 +136,7 @@ def test_planted_problems(kind):
     assert errors.max() < derivatives.TOLERANCES["float32"]
 
 
+@pytest.mark.slow
 def test_second_derivatives_with_a_kink_an_equality_and_a_constraint(dtype):
     def solved(t):
         solution = minimize(
@@ -156,6 +162,7 @@ def test_second_derivatives_with_a_kink_an_equality_and_a_constraint(dtype):
     np.testing.assert_allclose(twice(solved)(t), right, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_third_derivatives_are_refused():
     def solved(t):
         return minimize(lambda x: (x - t) ** 2 + x, 0.0).value
@@ -165,6 +172,7 @@ def test_third_derivatives_are_refused():
         jax.eval_shape(jax.grad(jax.hessian(solved)), 1.0)
 
 
+@pytest.mark.slow
 def test_kinks_that_two_pieces_would_prove_and_a_weight_that_is_nearly_zero(dtype):
     def shrunk(t):
         return minimize(lambda x: jnp.sum((x - t) ** 2 / 2 + abs(x)), np.zeros(5), refine=True).x
@@ -175,6 +183,7 @@ def test_kinks_that_two_pieces_would_prove_and_a_weight_that_is_nearly_zero(dtyp
     np.testing.assert_allclose(change, [0, 0, 0, 3, 4], atol=by_precision(dtype, 5e-3, 1e-5))
 
 
+@pytest.mark.slow
 def test_a_relu_of_a_curve_and_a_weak_kink_beside_a_strong_one():
     def solved(t):
         def objective(x):
@@ -188,6 +197,7 @@ def test_a_relu_of_a_curve_and_a_weak_kink_beside_a_strong_one():
         np.testing.assert_allclose(slopes(t), np.diag([1 / t[0], 0, 0]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_hessian_by_the_place_of_a_norms_kink_and_of_a_failure():
     def value(t):
         return minimize(
@@ -213,11 +223,13 @@ def test_curvature_of_the_top_eigenvalue_leaves_out_its_cluster(values, dtype):
     np.testing.assert_allclose(turn, right, atol=by_precision(dtype, 1e-4, 1e-9))
 
 
+@pytest.mark.slow
 def test_a_flat_minimum():
     slope = jax.jit(jax.grad(lambda c: minimize(lambda x: (x - c) ** 4, 0.0).x))(0.7)
     np.testing.assert_allclose(slope, 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_transport_plan_with_entries_near_zero():
     cost = np.array([[0, 1.5, 0.2], [1.2, 0.1, 0.4], [2, 0.3, 0]], np.float32)
     mass, change = np.array([[0.5, 0.3, 0.2], [1, -2, 1]], np.float32)
@@ -277,6 +289,7 @@ def test_multipliers_and_refinement_match_clarabel(dtype):
         np.testing.assert_allclose(found, duals, rtol=0, atol=by_precision(dtype, 1e-2, 1e-5))
 
 
+@pytest.mark.slow
 def test_multipliers_name_the_constraints_that_conflict():
     A = np.zeros((6, 5))
     A[0, 0], A[2, 1], A[3, 2], A[4, :2] = 1, 1, 1, -1
@@ -288,6 +301,7 @@ def test_multipliers_name_the_constraints_that_conflict():
     assert prices @ b < 0
 
 
+@pytest.mark.slow
 def test_the_learning_example_recovers_its_parameters():
     # Optax's schedules mix dtypes.
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):

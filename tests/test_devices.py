@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 SCRIPT = Path(__file__).with_name("on_devices.py")
 
 
@@ -23,11 +25,13 @@ def run_together(*argument_lists):
             process.kill()
 
 
+@pytest.mark.slow
 def test_virtual_devices():
     (output,) = run_together([])
     assert "agreed on 3 devices" in output, output
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -83,6 +83,7 @@ def test_a_column_of_one_entry_that_is_broadcast():
     )
 
 
+@pytest.mark.slow
 def test_rows_that_are_empty_or_never_bind():
     def solve(rows):
         return minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), np.zeros(2), constraints=rows)
@@ -93,6 +94,7 @@ def test_rows_that_are_empty_or_never_bind():
     )
 
 
+@pytest.mark.slow
 def test_large_constants_that_cancel_get_no_verdict():
     data = np.array([1e6 + 0.3, -1e6 + 0.5])
     solution = minimize(lambda x: jnp.mean((data - x) ** 2) - np.mean(data**2), 0.0, bounds=(-1, 1))
@@ -148,6 +150,7 @@ def test_a_smooth_objective_on_a_simplex(dtype):
     np.testing.assert_allclose(cold.x, jax.nn.softmax(scores), rtol=by_precision(dtype, 1e-4, 1e-9))
 
 
+@pytest.mark.slow
 def test_a_linear_objective_in_a_ball_and_a_slab(dtype):
     solution = minimize(
         lambda x: -x.sum(),
@@ -171,6 +174,7 @@ def test_limits_through_a_scan():
     assert solution.success and solution.num_steps < 20
 
 
+@pytest.mark.slow
 def test_multipliers_and_derivatives_come_from_the_guess(dtype):
     def solve(target):  # only the second piece of the row binds
         return minimize(
@@ -205,16 +209,19 @@ def tilted(curves, tilt, row, limit):
         (Status.OPTIMAL, [1, 0], [1, 0], [0, 0], [1, 1]),
     ],
 )
+@pytest.mark.slow
 def test_what_the_guess_cannot_prove_is_left_to_cuts(status, curves, tilt, row, limit):
     assert tilted(*(np.array(v, float) for v in (curves, tilt, row, limit))).status == status
 
 
+@pytest.mark.slow
 def test_a_local_minimum_is_not_taken_on_trust():
     solution = minimize(lambda x: jnp.sum(x**4 - 3 * x**2 + x), np.array([1.2, 1.2]))
     assert solution.status == Status.NOT_CONVEX
 
 
 @pytest.mark.parametrize("power", [2, 4])
+@pytest.mark.slow
 def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
     """Its point, prices and directions are each off by anything from nothing to their size."""
     iterate = newton.iterate
@@ -253,6 +260,7 @@ def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
     assert bounds.max() <= 6 and 0.05 < np.mean(bounds > 5.999) < 0.95
 
 
+@pytest.mark.slow
 def test_lanes_take_guesses_and_cut_where_those_fail(monkeypatch):
     monkeypatch.setenv("JAXSIMPLEX_ONE_KERNEL", "0")
 
@@ -272,6 +280,7 @@ def test_lanes_take_guesses_and_cut_where_those_fail(monkeypatch):
     np.testing.assert_allclose(solution.x[good], targets[good].clip([0, -9], [1, 9]), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_the_accelerator_path_makes_no_cut_if_every_guess_passes(monkeypatch):
     rounds, run_round = [], loop.run_round
 
@@ -280,7 +289,7 @@ def test_the_accelerator_path_makes_no_cut_if_every_guess_passes(monkeypatch):
         return run_round(*args)
 
     monkeypatch.setattr(platforms.lax, "platform_dependent", lambda cpu, default: default())
-    monkeypatch.setattr(loop, "run_round", counted)
+    monkeypatch.setattr(loop, "run_round", jax.jit(counted))
     A, b, x = nonnegative_problems(5, size=3)
     np.testing.assert_allclose(nonnegatives(A, b, 0 * x, 1000).x, x, atol=1e-13)
     jax.effects_barrier()

@@ -48,6 +48,7 @@ def test_no_numpy_memory_is_shared_with_the_caller():
     assert not any(np.shares_memory(leaf, given) for leaf in leaves)
 
 
+@pytest.mark.slow
 def test_a_constant_that_shapes_the_program_is_copied_too():
     zero = np.zeros(())
     solver = jaxsimplex.Solver(lambda x: jnp.abs(x - zero), 1.0)
@@ -85,6 +86,7 @@ def in_a_mapped_while_loop(target):
 
 
 @pytest.mark.parametrize("make", [with_jvp, with_vjp, in_control_flow, in_a_mapped_while_loop])
+@pytest.mark.slow
 def test_new_numbers_give_new_answers_and_compile_nothing(make):
     def check(target):
         solution = minimize(make(target), 0.0)
@@ -94,6 +96,7 @@ def test_new_numbers_give_new_answers_and_compile_nothing(make):
     assert not compiles(lambda: check(-2.5))
 
 
+@pytest.mark.slow
 def test_rules_that_differ_only_in_their_own_data_are_told_apart():
     def slope(gain):
         function = jax.custom_jvp(lambda x, a: (x - a) ** 2)
@@ -111,6 +114,7 @@ def test_a_custom_rule_is_traced_at_full_precision():
     assert "dot_general" in text and "precision=None" not in text
 
 
+@pytest.mark.slow
 def test_what_cannot_work_says_so():
     with pytest.raises(TypeError, match=r"closes over .* args"):
         minimize(lambda x, a: with_jvp(a)(x), 0.0, (1.0,))
@@ -128,6 +132,7 @@ def test_what_cannot_work_says_so():
         minimize(checked, 0.0)
 
 
+@pytest.mark.slow
 def test_equality_with_an_extreme_keeps_its_value():
     labels, targets = np.array([0, 1, 2], np.uint8), np.array([1.0, 5, 9])
 
@@ -137,6 +142,7 @@ def test_equality_with_an_extreme_keeps_its_value():
     assert_solved(minimize(objective, 0.0, labels), 0)
 
 
+@pytest.mark.slow
 def test_equinox_models_as_variable_and_argument():
     model = eqx.nn.MLP(2, "scalar", 1, 0, key=jax.random.key(0))
     features = eqx.nn.Lambda(jnp.tanh)
@@ -174,6 +180,7 @@ def test_batched_caches_as_jit_does():
         batched(jnp.log)(-np.ones(4))
 
 
+@pytest.mark.slow
 def test_batched_forgets_with_clear_caches():
     gain = 1.0
 

@@ -32,6 +32,7 @@ def recording(name, bold=True):
 @pytest.mark.parametrize("name", SMALL)
 @settings(max_examples=30)
 @given(seed=st.integers(0, 2**32 - 1))
+@pytest.mark.slow
 def test_the_bound_stays_below_clarabels_optimum_at_every_step(name, precision, seed):
     data = [column.astype(precision) for column in SMALL[name].draw(np.random.default_rng(seed), 1)]
     optimum = clarabel_solutions(SMALL[name], [column.astype(float) for column in data])[1][0]
@@ -46,6 +47,7 @@ def test_the_bound_stays_below_clarabels_optimum_at_every_step(name, precision, 
 
 
 @pytest.mark.parametrize("name", SMALL)
+@pytest.mark.slow
 def test_every_least_volume_step_keeps_theorem_1(name):
     for row in zip(*SMALL[name].draw(np.random.default_rng(0), 20), strict=True):
         solution = recording(name, bold=False)(*row)
@@ -55,6 +57,7 @@ def test_every_least_volume_step_keeps_theorem_1(name):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
+@pytest.mark.slow
 def test_every_method_under_jit_and_vmap(method):
     family = families.qp(12, 5)
     data = family.draw(np.random.default_rng(0), 3)
@@ -84,10 +87,12 @@ def test_inside_scan_and_nested_vmap():
     np.testing.assert_allclose(found, np.median(data, axis=-1)[..., None] + shifts, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_constants_only_inside_jit():
     assert_solved(jax.jit(lambda: minimize(kinks, np.zeros(2), bounds=(0, 5)))(), 2)
 
 
+@pytest.mark.slow
 def test_a_plain_solve_has_no_nans_or_leaks():
     with jax.debug_nans(True), jax.checking_leaks():
         solution = jax.jit(median)(np.array([1.0, 5, 2]))
@@ -117,6 +122,7 @@ def test_functions_are_evaluated_only_inside_the_bounds_and_the_best_is_kept(new
     assert solution.value == pytest.approx(bowl(on_plane.T).min(), abs=1e-14)
 
 
+@pytest.mark.slow
 def test_solver_takes_the_steps_of_minimize():
     options = {"bounds": (0, 5)}
     solver, whole = Solver(kinks, np.zeros(2), **options), minimize(kinks, np.zeros(2), **options)

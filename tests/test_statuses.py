@@ -58,6 +58,7 @@ def test_a_reckless_search_makes_no_status_untrue(dtype, monkeypatch):
 @pytest.mark.parametrize(
     "kind", ["singular with a kink", "dynamics", "semidefinite", "small units", "smooth"]
 )
+@pytest.mark.slow
 def test_problems_as_people_write_them(kind, dtype):
     draw, solve = written.KINDS[kind]
     rng, findings = np.random.default_rng(0), []
@@ -69,6 +70,7 @@ def test_problems_as_people_write_them(kind, dtype):
     assert np.mean([found["right"] for found in findings]) >= by_precision(dtype, 0.97, 1)
 
 
+@pytest.mark.slow
 def test_the_bound_says_how_far_it_holds(dtype):
     assert general().bound_radius == np.inf
     assert general(gain=0, tilt=[1, 1], lower=0, upper=1).bound_radius == np.inf
@@ -82,6 +84,7 @@ def test_a_row_with_no_slope_has_the_rounding_of_the_others(dtype):
     assert general(**rows([0, 0, -1e-4], [-1, -1, -2])).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_a_given_feas_tol_is_absolute_for_a_row_with_no_slope():
     def solve(excess):
         return minimize(bowl, np.zeros(2), constraints=lambda x: 0 * x[0] + excess, feas_tol=1e-4)
@@ -90,6 +93,7 @@ def test_a_given_feas_tol_is_absolute_for_a_row_with_no_slope():
     assert solve(np.array(1e-3)).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_a_fall_is_unbounded_only_if_it_does_not_die_away():
     def solve(power):
         return minimize(lambda x: (x**power - 1) / -power, 2.0, bounds=(1, None))
@@ -98,11 +102,13 @@ def test_a_fall_is_unbounded_only_if_it_does_not_die_away():
     assert solve(np.array(-0.05)).status in ADMISSIONS  # it nears -20, but not by 1e15
 
 
+@pytest.mark.slow
 def test_a_fall_within_the_tolerance_is_not_optimal_while_it_goes_on(dtype):
     solution = minimize(lambda x: 1e4 - jnp.log(x), np.array(1, dtype), tol=1e-5)
     assert solution.status == Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_a_slow_fall_along_a_curved_constraint_is_unbounded(dtype):
     solution = minimize(
         lambda v: -v[0], np.array([0, 1], dtype), constraints=lambda v: v[0] - jnp.log(v[1])
@@ -110,6 +116,7 @@ def test_a_slow_fall_along_a_curved_constraint_is_unbounded(dtype):
     assert solution.status == Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_a_constraint_that_cancels_large_constants_is_not_taken_for_concave():
     def solve(toward):  # the point of a huge ball that is nearest to one just outside it
         return minimize(
@@ -124,6 +131,7 @@ def test_a_constraint_that_cancels_large_constants_is_not_taken_for_concave():
     np.testing.assert_allclose(solutions.value, 9, atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_single_feasible_point_at_zero(dtype):
     solution = minimize(
         lambda x: x[0] - x[1] + x[2],
@@ -139,6 +147,7 @@ def test_unbounded_comes_with_a_point_that_needs_no_slack(dtype):
     assert solution.status == Status.UNBOUNDED and solution.violation == 0
 
 
+@pytest.mark.slow
 def test_an_infimum_that_no_point_attains_is_not_bought_with_slack(dtype):
     """[[x, 1], [1, y]] is positive semidefinite only if x > 0, but nearly so at x < 0 far out."""
 
@@ -152,6 +161,7 @@ def test_an_infimum_that_no_point_attains_is_not_bought_with_slack(dtype):
     assert solution.lower_bound <= 0.01 and abs(solution.value) < 0.01
 
 
+@pytest.mark.slow
 def test_an_eigenvalue_beside_a_huge_one_is_not_trusted(dtype):
     def top(x):
         return jnp.linalg.eigvalsh(jnp.array([[x, 2.0, 0], [2, -x, 0], [0, 0, -3e7]], dtype))[-1]
@@ -161,6 +171,7 @@ def test_an_eigenvalue_beside_a_huge_one_is_not_trusted(dtype):
     assert abs(solution.x) < 0.02 if solution.success else dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_start_outside_the_domain_of_log_det(dtype):
     def matrix(v):
         return jnp.array([[v[0], v[1]], [v[1], v[2]]])
@@ -174,6 +185,7 @@ def test_a_start_outside_the_domain_of_log_det(dtype):
 
 
 @pytest.mark.parametrize("method", [Simplex(), Simplex(deep=False)])
+@pytest.mark.slow
 def test_a_conflict_is_priced_in_the_rows_own_units(method):
     A, b = np.array([[1e3, 0], [-1, -1], [0, 1e-3], [1, -1]]), np.array([0.0, -1, 0, 50])
     solution = minimize(

@@ -28,7 +28,7 @@ def batched(
 
     Args:
       fn: A function of one problem's data, which usually calls `minimize`. As under `jax.jit`,
-        it is traced once for each set of shapes.
+        it is traced once for each set of shapes; and once more if a Newton guess ever fails.
       in_axes: As for `jax.vmap`. Outputs have the batch on axis 0. An unmapped leaf that is no
         array, such as a model's activation, is passed as `jax.jit` passes a static argument.
       devices: The devices to use; all of them by default. With several processes, each makes

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxsimplex._arrays import leaves_and_tree
+from jaxsimplex._batch.guesses import with_guesses_alone
 from jaxsimplex._batch.job import Job, as_key, jit_with, key_kind, without_key
 from jaxsimplex._batch.threads import may_block_thread_pool, num_cores, thread_pool
 from jaxsimplex._leaves import Static, has_tracers, owned, replicated
@@ -63,7 +65,9 @@ class Runner:
             shapes.append(jax.ShapeDtypeStruct(shape, x.dtype, sharding=sharding, weak_type=weak))
             arrays.append(x)
         # Compiled on this thread, since a setting made in a `with` block reaches no other.
-        traced = self._chunk.trace(job, shapes)
+        traced = self._chunk.trace((job, alone), shapes)
+        if traced.out_info[0].value.needs_cuts.is_set():
+            traced = self._chunk.trace((job, False), shapes)
         facts = traced.out_info[0].value
         if facts.closes_over_tracers:
             return self.in_one_call(job, count, leaves)
@@ -81,7 +85,10 @@ class Runner:
                         x if a is None else jax.make_array_from_callback(x.shape, s, x.__getitem__)
                         for x, a, s in zip(inputs, job.axes, shardings, strict=True)
                     ]
-                return [np.asarray(x)[: count - first] for x in compiled(inputs)[1]]
+                _, results, successes = compiled(inputs)
+                if not all(map(np.all, map(np.asarray, successes))):
+                    facts.needs_cuts.set()
+                return [np.asarray(x)[: count - first] for x in results]
 
         parts, firsts = [], range(0, count, stride)
         with (
@@ -89,8 +96,12 @@ class Runner:
             _progress_bar(count, progress) as advance,
         ):
             for first, part in zip(firsts, pool.map(solve_chunk, firsts), strict=True):
+                if facts.needs_cuts.is_set():
+                    break
                 parts.append(part)
                 advance(min(stride, count - first))
+        if facts.needs_cuts.is_set():
+            return self.in_many_calls(job, count, leaves, progress)
         home = next((d for d in devices if d.process_index == jax.process_index()), None)
         home = None if home == jax.local_devices()[0] else home
         joined = jax.device_put(list(map(np.concatenate, zip(*parts, strict=True))), home)
@@ -130,23 +141,34 @@ class _Facts(NamedTuple):
 
     closes_over_tracers: bool
     is_thread_safe: bool
+    # Set once a call that only guesses is known not to do.
+    needs_cuts: threading.Event
     # What the results lose on their way through NumPy.
     tree: Any
     key_kinds: tuple[Any, ...]
     weak_types: tuple[bool, ...]
 
 
-def _chunk(function: Callable[..., Any], job: Job, leaves: list[Any]) -> tuple[Static, list[Any]]:
-    call = jax.jit(lambda x: job.on_each_device(functools.partial(job.vmapped, function), x))
-    jaxpr = jax.make_jaxpr(call)(leaves)
-    results, tree = leaves_and_tree(call(leaves))
+def _chunk(
+    function: Callable[..., Any], static: tuple[Job, bool], leaves: list[Any]
+) -> tuple[Static, list[Any], list[Any]]:
+    """The facts, the results, and the successes of the solves that only guess."""
+    job, only_guess = static
+    one = with_guesses_alone(function) if only_guess else lambda *a, **k: (function(*a, **k), [])
+    call = jax.jit(lambda x: job.on_each_device(functools.partial(job.vmapped, one), x))
+    jaxpr, (results, successes) = jax.make_jaxpr(call)(leaves), call(leaves)
+    results, tree = leaves_and_tree(results)
     types = tuple(map(key_kind, results)), tuple(jax.typeof(x).weak_type for x in results)
-    facts = _Facts(has_tracers(jaxpr.consts), not may_block_thread_pool(jaxpr), tree, *types)
+    needs_cuts = threading.Event()
+    if successes and jaxpr.effects:  # a second run would repeat them
+        needs_cuts.set()
+    is_thread_safe = not may_block_thread_pool(jaxpr)
+    facts = _Facts(has_tracers(jaxpr.consts), is_thread_safe, needs_cuts, tree, *types)
     results = list(map(without_key, results))
     if job.mesh.size > 1:
         # The only communication: after the solves, every process receives every result.
         results = lax.with_sharding_constraint(results, NamedSharding(job.mesh, PartitionSpec()))
-    return Static(facts), results
+    return Static(facts), results, successes
 
 
 def _restored(array: Any, kind: Any, is_weak: bool) -> Any:

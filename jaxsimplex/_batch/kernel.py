@@ -11,6 +11,7 @@ from its libraries, once others have been replaced by their stand-ins.
 
 import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,7 @@ from jax.extend import core
 
 from jaxsimplex._arrays import leaves_and_tree, zeros_like
 from jaxsimplex._batch.stand_ins import stand_in_for
-from jaxsimplex._problem.program import all_equations, shapes_of
+from jaxsimplex._problem.program import nested_jaxprs, shapes_of
 
 _CALLS = {"cond", "custom_jvp_call", "custom_vjp_call", "jit", "scan", "while"}
 _OPERATIONS = set(
@@ -43,6 +44,9 @@ _LARGEST_REDUCTION, _LONGEST_PRODUCT_SIDE = 4095, 7
 _DTYPES = {*map(np.dtype, ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64"))}
 _DTYPES.add(jax.dtypes.float0)
 
+# Jaxprs that fit as they are. A solve's are long, and are asked about many times.
+_fitting: weakref.WeakSet[Any] = weakref.WeakSet()
+
 
 def fits_one_kernel(jitted: Any, *args: Any) -> bool:
     """Whether a jitted function can be compiled so, for arguments of these shapes."""
@@ -51,11 +55,9 @@ def fits_one_kernel(jitted: Any, *args: Any) -> bool:
 
 def obstacle(jitted: Any, *args: Any) -> str | None:
     """The first operation that keeps a jitted function out of one kernel, with its operands."""
-    equations = all_equations(_with_stand_ins(jitted.trace(*args).jaxpr))
-    missed = [equation for equation in equations if not _is_supported(equation)]
-    if not missed:
+    first = _first_unsupported(_with_stand_ins(jitted.trace(*args).jaxpr).jaxpr)
+    if first is None:
         return None
-    first = min(missed, key=lambda equation: equation.primitive.name in _CALLS)
     arrays = ", ".join(atom.aval.str_short() for atom in first.invars or first.outvars)
     return f"{first.primitive.name}({arrays})"
 
@@ -90,11 +92,24 @@ def call_as_kernel(jitted: Any, *args: Any) -> Any:
     return tree.unflatten(map(_unsharded, results))
 
 
+def _first_unsupported(jaxpr: Any) -> Any:
+    """An equation, which is a call only if all that it calls is supported; or None."""
+    if jaxpr not in _fitting:
+        for equation in jaxpr.eqns:
+            for body in nested_jaxprs(equation.params):
+                if inner := _first_unsupported(getattr(body, "jaxpr", body)):
+                    return inner
+            if not _is_supported(equation):
+                return equation
+        _fitting.add(jaxpr)
+    return None
+
+
 def _with_stand_ins(value: Any) -> Any:
     """A jaxpr, or any parameter of an equation. If nothing in it changes, it is the same object."""
     if type(value) is tuple:
         return _or_same(tuple(map(_with_stand_ins, value)), value)
-    if isinstance(value, core.Jaxpr):
+    if isinstance(value, core.Jaxpr) and _first_unsupported(value):
         equations = _or_same(list(map(_replaced, value.eqns)), value.eqns)
         return value if equations is value.eqns else value.replace(eqns=equations)
     if isinstance(value, core.ClosedJaxpr):

@@ -36,7 +36,8 @@ def by_platform(on_cpu: Layout, elsewhere: Layout, leaves: list[Array]) -> Any:
         lambda: _deferred.bind(*leaves, function=function, avals=tuple(traced.out_avals)),
     ]
     cpu, default = branches if is_cpu else branches[::-1]
-    return jax.tree.structure(shapes).unflatten(lax.platform_dependent(cpu=cpu, default=default))
+    results = lax.platform_dependent(cpu=cpu, default=default)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _run(*arrays: Array, function: Callable[..., list[Array]], avals: Any) -> list[Array]:

@@ -1,7 +1,7 @@
 """A round's phases, in turn: least-volume steps, bold steps, and least-volume steps if need be."""
 
-import functools
 from collections.abc import Callable
+from functools import partial
 
 import jax
 from jax import Array, lax
@@ -42,14 +42,14 @@ def moves(problem: Problem) -> list[tuple[Callable[[Round], Array], Move]]:
 @jax.jit
 def run_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
     def cut(state: Round) -> Round:
-        return lax.while_loop(is_cutting, functools.partial(step, problem, setting, plan), state)
+        with jax.named_scope("least_volume_steps"):
+            return lax.while_loop(is_cutting, partial(step, problem, setting, plan), state)
 
     def pivot(state: Round) -> Round:
         state = bold.begin(problem, setting, plan, state)
-        advance = functools.partial(bold.step, problem, setting, plan)
-        return handover.conclude(
-            problem, setting, plan, lax.while_loop(is_pivoting, advance, state)
-        )
+        with jax.named_scope("bold_steps"):
+            state = lax.while_loop(is_pivoting, partial(bold.step, problem, setting, plan), state)
+        return handover.conclude(problem, setting, plan, state)
 
     def cut_and_pivot(state: Round) -> Round:
         state = cut(state)

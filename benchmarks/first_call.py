@@ -1,0 +1,102 @@
+"""The first call in a new process, beside that of qpax: 8 variables, 64 rows, 4,096 problems.
+
+Each time includes tracing, compiling and solving, but no import. The last column is for a second
+process, which finds the first one's compilations in JAX's persistent cache.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsimplex
+from benchmarks import families
+from benchmarks.common import best_time, print_header, print_machine, print_row
+from benchmarks.peers import clarabel_solutions
+
+COUNT, CHECKED, SIZE = 4096, 8, 8
+LAD, QP = families.lad(64, SIZE), families.qp(64, SIZE)
+# Wide enough to hold every solution, so that the reference needs no cone.
+RADIUS = 30.0
+
+
+def lad(A, b):
+    return jaxsimplex.minimize(
+        lambda x: jnp.abs(A @ x - b).sum(),
+        np.zeros(SIZE),
+        constraints=lambda x: jnp.linalg.norm(x) - RADIUS,
+    ).x
+
+
+def qp(target, G, h):
+    return jaxsimplex.minimize(
+        lambda x: jnp.sum((x - target) ** 2) / 2, np.zeros(SIZE), constraints=lambda x: G @ x - h
+    ).x
+
+
+def lad_by_gradient(A, b):
+    """The fit's first entry is of degree one in `b`, so its gradient gives it back."""
+    gradient, x = jax.grad(lambda b: ((x := lad(A, b))[0], x), has_aux=True)(b)
+    return x.at[0].set(gradient @ b)
+
+
+def with_qpax():
+    import qpax
+
+    def solve(target, G, h):
+        return qpax.solve_qp(jnp.eye(SIZE), -target, G[:0], h[:0], G, h)[0]
+
+    return jax.jit(jax.vmap(solve))
+
+
+CASES = {
+    "`jit(vmap(qpax.solve_qp))`": (QP, with_qpax),
+    "One solve, eager: LAD in a ball": (LAD, lambda: lambda A, b: lad(A[0], b[0])[None]),
+    "`batched`, the same": (LAD, lambda: jaxsimplex.batched(lad)),
+    "`batched`, a QP": (QP, lambda: jaxsimplex.batched(qp)),
+    "`jit(vmap(grad))` of the LAD fit": (LAD, lambda: jax.jit(jax.vmap(lad_by_gradient))),
+}
+
+
+def first_call(case, cache):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    family, make = CASES[case]
+    data, solve = family.draw(np.random.default_rng(0), COUNT), make()
+    jax.block_until_ready(jnp.ones(1) + 1)  # starts the backend
+    x, seconds, _ = best_time(lambda: solve(*data), 0)
+    x = np.asarray(x)[:CHECKED]
+    right = clarabel_solutions(family, [column[: len(x)] for column in data])[0]
+    np.testing.assert_allclose(x, right, atol=1e-2)
+    return seconds
+
+
+def in_two_processes(case):
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", __spec__.name, "--case", case, "--cache", cache]
+        return [float(subprocess.check_output(command)) for _ in range(2)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--case", help=argparse.SUPPRESS)
+    parser.add_argument("--cache", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.case:
+        print(first_call(options.case, options.cache))
+        return
+    print_machine("qpax")
+    times = np.min([list(map(in_two_processes, CASES)) for _ in range(options.repeats)], axis=0)
+    print_header("First call", "Seconds", "Ratio to qpax", "From the cache, s")
+    for case, (cold, cached) in zip(CASES, times, strict=True):
+        print_row(case, f"{cold:.1f}", f"{cold / times[0, 0]:.1f}×", f"{cached:.1f}")
+
+
+if __name__ == "__main__":
+    main()

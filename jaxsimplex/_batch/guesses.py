@@ -1,0 +1,44 @@
+"""Trace a function with guesses in place of its solves, and learn whether they sufficed.
+
+Cuts are most of the time to compile, and a batch of smooth problems seldom needs one.
+"""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+
+_watch: contextvars.ContextVar[tuple[Any, list[Array]] | None] = contextvars.ContextVar(
+    "watch", default=None
+)
+
+
+def with_guesses_alone(function: Callable[..., Any]) -> Callable[..., tuple[Any, list[Array]]]:
+    """A function that also returns the success of each solve that it left without cuts."""
+
+    def call(*args: Any, **kwargs: Any) -> tuple[Any, list[Array]]:
+        successes: list[Array] = []
+        token = _watch.set((_trace_state(), successes))
+        try:
+            return function(*args, **kwargs), successes
+        finally:
+            _watch.reset(token)
+
+    return call
+
+
+def watched_successes() -> list[Array] | None:
+    """Where a solve that leaves out its cuts must put its success; None if it may not.
+
+    Inside a further transformation it may not, since no value can be handed out of one.
+    """
+    watch = _watch.get()
+    return watch[1] if watch and watch[0] == _trace_state() else None
+
+
+def _trace_state() -> Any:
+    home: Any = core if hasattr(core, "get_opaque_trace_state") else jax.core
+    return home.get_opaque_trace_state()

@@ -1,0 +1,44 @@
+"""The compiled solve, with as little compiling as the way that it is called allows."""
+
+import jax
+
+from jaxsimplex._batch.guesses import watched_successes
+from jaxsimplex._derivatives.rule import solve_differentiably
+from jaxsimplex._guess.attempt import is_guessed
+from jaxsimplex._leaves import has_tracers, is_staging
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._report import report
+from jaxsimplex._solution import Solution, Status
+
+# These passes take half of the time to compile, and would save one solve a few microseconds.
+# A lower optimization level would save a third more, but round otherwise than `jit` does.
+_FEWER_PASSES = {
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
+    "while-loop-constant-sinking,simplify-conditional",
+}
+
+
+def _solve(problem: Problem) -> Solution:
+    return report(problem.structure, *solve_differentiably(problem))
+
+
+_jitted = jax.jit(_solve)
+_quickly_jitted = jax.jit(_solve, compiler_options=_FEWER_PASSES)
+
+
+def solve_compiled(problem: Problem) -> Solution:
+    """Cuts are most of the time to compile, so where possible they wait until a guess fails."""
+    guess = problem.with_structure(only_guess=True) if is_guessed(problem) else None
+    # Only the outermost `jit` may have compiler options.
+    if jax.default_backend() == "cpu" and not (has_tracers(problem) or is_staging()):
+        if guess:
+            solution = _quickly_jitted(guess)
+            if jax.device_get(solution.status) == Status.OPTIMAL:
+                return solution
+        return _quickly_jitted(problem)
+    if guess and (successes := watched_successes()) is not None:
+        solution = _jitted(guess)
+        successes.append(solution.success)
+        return solution
+    return _jitted(problem)
