@@ -87,6 +87,7 @@ def clipped(target, gap):
     return jnp.where(solution.status == Status.INFEASIBLE, -1.0, solution.x)
 
 
+@pytest.mark.slow
 def test_batched_compiles_cuts_only_once_a_guess_fails(monkeypatch):
     jax.clear_caches()
     traced, run_round = [], loop.run_round

@@ -168,6 +168,7 @@ def largest(x, power):
 
 
 @pytest.mark.parametrize("power", [1.0, 2.0])
+@pytest.mark.slow
 def test_degenerate_problems_take_a_fraction_of_the_steps(power, dtype):
     x0 = np.arange(1, 13, dtype=dtype) * (-1) ** np.arange(12)
     default, plain = (

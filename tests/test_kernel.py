@@ -72,6 +72,7 @@ def test_operations_in_a_kernel(function, dtype):
         np.testing.assert_allclose(ours, right, atol=by_precision(dtype, 1e-4, 1e-12), rtol=0)
 
 
+@pytest.mark.slow
 def test_a_solve_with_indexing_a_sort_and_a_matrix_variable():
     """The two largest of a matrix's entries are least in sum where the free ones are equal."""
 
