@@ -174,4 +174,32 @@ def qp(rows=16, size=4):
     return Family("qp", size, draw, objective, conic, lambda x, target, A, b: A @ x - b)
 
 
-FAMILIES = {make.__name__: make for make in (lad, ball, cvar, eigenvalue, lp, qp)}
+def lad_hard(rows=64, size=8):
+    """An intercept, and uncentred columns with correlations of 0.95, in units 1,000 times apart."""
+
+    def draw(rng, count):
+        shared = rng.normal(size=(count, rows, 1))
+        A = 2 + np.sqrt(0.95) * shared + np.sqrt(0.05) * rng.normal(size=(count, rows, size))
+        A[..., 0] = 1
+        b = np.einsum("bij,bj->bi", A, rng.normal(size=(count, size)))
+        return A * np.logspace(0, 3, size), b + rng.standard_t(3, (count, rows))
+
+    return dataclasses.replace(lad(rows, size), name="lad_hard", draw=draw)
+
+
+def cvar_hard(scenarios=256, assets=10):
+    """Fat tails, correlations of 0.9 in size, and volatilities that are 100 times apart."""
+
+    def draw(rng, count):
+        market = rng.standard_t(4, (count, scenarios, 1)) * rng.choice(
+            [1, 1, -1], (count, 1, assets)
+        )
+        own = rng.standard_t(4, (count, scenarios, assets))
+        return ((np.sqrt(0.9) * market + np.sqrt(0.1) * own + 0.05) * np.logspace(-1, 1, assets),)
+
+    return dataclasses.replace(cvar(scenarios, assets), name="cvar_hard", draw=draw)
+
+
+FAMILIES = {
+    make.__name__: make for make in (lad, lad_hard, ball, cvar, cvar_hard, eigenvalue, lp, qp)
+}

@@ -20,11 +20,13 @@ def draw_logistic(rng, rows=128, size=20):
     return features * 10 ** rng.uniform(-0.5, 0.5, size), labels
 
 
-def logistic(features, labels, **options):
-    def loss(w):
-        return jax.nn.softplus(-labels * (features @ w)).mean() + 1e-3 * w @ w
+def logistic_loss(w, data):
+    features, labels = data
+    return jax.nn.softplus(-labels * (features @ w)).mean() + 1e-3 * w @ w
 
-    return minimize(loss, 0 * features[0], **options)
+
+def logistic(features, labels, **options):
+    return minimize(logistic_loss, 0 * features[0], ((features, labels),), **options)
 
 
 def draw_portfolio(rng, size=25):
@@ -104,13 +106,45 @@ FAMILIES = {
 }
 
 
+def stacked(draw, count, seed):
+    rng = np.random.default_rng(seed)
+    columns = zip(*(draw(rng) for _ in range(count)), strict=True)
+    return [jnp.asarray(np.stack(column)) for column in columns]
+
+
+def beside_optimistix(count, seed):
+    """Each of its solvers, at the loosest tolerance and the batch layout that suit it best."""
+    import optimistix as optx
+
+    def fit(solver, row):
+        is_root = isinstance(solver, optx.Newton)
+        run = optx.root_find if is_root else optx.minimise
+        function = jax.grad(logistic_loss) if is_root else logistic_loss
+        w = run(function, solver, 0 * row[0][0], row, max_steps=5000, throw=False).value
+        return logistic_loss(w, row)
+
+    data = tuple(stacked(draw_logistic, count, seed))
+    solve = functools.partial(jax.jit(jax.vmap(logistic)), *data)
+    print_header("Optimistix", "Tolerance", "µs", "jaxsimplex µs", "Ratio")
+    for make in (optx.BFGS, optx.LBFGS, optx.Newton):
+        for tol in 10.0 ** -np.arange(2, 9):
+            each = functools.partial(fit, make(rtol=float(tol), atol=float(tol)))
+            layouts = [functools.partial(lax.map, each, batch_size=size) for size in (None, 32)]
+            calls = [functools.partial(jax.jit(layout), data) for layout in layouts]
+            if np.all(calls[0]() - solve().value <= 1e-8):
+                (ours, *_), seconds = best_times([solve, *calls])
+                assert ours.success.all()
+                theirs, ours = 1e6 * seconds[1:].min() / count, 1e6 * seconds[0] / count
+                cells = (f"{tol:.0e}", f"{theirs:.0f}", f"{ours:.0f}", f"{theirs / ours:.2f}×")
+                print_row(make.__name__, *cells)
+                break
+        else:
+            print_row(make.__name__, "never within 1e-8", "", "", "")
+
+
 def compare(name, count, seed):
     draw, solve = FAMILIES[name]
-    rng = np.random.default_rng(seed)
-    data = [
-        jnp.asarray(column)
-        for column in map(np.stack, zip(*(draw(rng) for _ in range(count)), strict=True))
-    ]
+    data = stacked(draw, count, seed)
     solvers = (functools.partial(solve, method=Simplex(newton=on)) for on in (True, False))
     calls = [functools.partial(jax.jit(jax.vmap(solver)), *data) for solver in solvers]
     (guessed, cut), seconds = best_times(calls)
@@ -130,10 +164,13 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print_machine()
+    print_machine("optimistix")
     print_header("Family", "Steps", "Without the guess", "µs", "Without the guess", "Ratio")
     for name in options.families:
         compare(name, options.count, options.seed)
+    if "logistic" in options.families:
+        print()
+        beside_optimistix(options.count, options.seed)
 
 
 if __name__ == "__main__":

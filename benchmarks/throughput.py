@@ -34,7 +34,6 @@ def contenders(family, data, problems, peers):
     double = [jax.device_put(column) for column in data]
     for setting, tol, function, arrays in (
         ("batched", TOL, jaxsimplex.batched(solve), double),
-        ("jit(vmap)", TOL, jax.jit(jax.vmap(solve)), double),
         ("batched, float32", 1e-5, jaxsimplex.batched(family.solve), single),
     ):
         yield "jaxsimplex", setting, tol, functools.partial(function, *arrays)
@@ -47,17 +46,19 @@ def contenders(family, data, problems, peers):
                 yield name, setting, TOL, call
 
 
-def compare(family, count, peers):
-    data = family.draw(np.random.default_rng(0), count)
+def compare(family, count, peers, seed):
+    """Each accurate solver's microseconds a problem, and our first call's extra seconds."""
+    data = family.draw(np.random.default_rng(seed), count)
     problems = [family.conic(*row) for row in zip(*data, strict=True)]
     reference = clarabel_solutions(family, data)[1]
-    times = {}
+    times, waits = {}, []
     for name, setting, tol, call in contenders(family, data, problems, peers):
         answer, first, best = best_time(call, 5 if name == "jaxsimplex" else 3)
         if name == "jaxsimplex":
             assert answer.success.mean() >= ACCURATE, answer
             setting += f" ({answer.num_steps.mean():.0f} steps, {answer.success.mean():.1%} solved)"
             answer = answer.x
+            waits.append(first - best)
         error = errors(family, data, reference, answer)
         micros, share = 1e6 * best / len(error), np.mean(error <= 10 * tol)
         compiled = f"{first - best:.1f}" if name in ("jaxsimplex", "qpax") else ""
@@ -65,7 +66,7 @@ def compare(family, count, peers):
         print_row(family.name, name, setting, *cells)
         if share >= ACCURATE and (name != "jaxsimplex" or name not in times):
             times[name] = min(micros, times.get(name, np.inf))
-    return times
+    return times, waits[0]
 
 
 def main():
@@ -73,6 +74,7 @@ def main():
     parser.add_argument("--families", nargs="+", default=list(FAMILIES), choices=list(FAMILIES))
     parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=list(PEERS))
     parser.add_argument("--count", type=int, default=4096)
+    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print_machine(*(name.lower() for name in options.peers))
@@ -80,14 +82,16 @@ def main():
         "Family", "Solver", "Setting", "Problems", "µs each", "Compile s", "Accurate", "Worst error"
     )
     results = {
-        name: compare(FAMILIES[name](), options.count, options.peers) for name in options.families
+        name: compare(FAMILIES[name](), options.count, options.peers, options.seed)
+        for name in options.families
     }
     print("\nEach peer's best accurate time over that of batched in float64:\n")
-    print_header("Family", "jaxsimplex µs", *options.peers)
-    for name, times in results.items():
-        ours = times["jaxsimplex"]
+    print_header("Family", "jaxsimplex µs", *options.peers, "Problems to repay the first call")
+    for name, (times, wait) in results.items():
+        ours = times.pop("jaxsimplex")
+        gain = 1e-6 * (min(times.values(), default=0) - ours)
         ratios = (f"{times[peer] / ours:.2f}×" if peer in times else "–" for peer in options.peers)
-        print_row(name, f"{ours:.1f}", *ratios)
+        print_row(name, f"{ours:.1f}", *ratios, f"{wait / gain:,.0f}" if gain > 0 else "–")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Solve one nonsmooth constrained problem, then a few thousand."""
+"""Solve a kinked problem and a QP: one of each, then a few thousand."""
 
 import time
 
@@ -14,6 +14,16 @@ def fit(A, b):
         lambda x: jnp.abs(A @ x - b).sum(),
         jnp.zeros(3),
         constraints=lambda x: jnp.linalg.norm(x) - 5.0,
+    )
+
+
+def project(point):
+    """A QP: the nearest weights that are nonnegative and sum to one."""
+    return jaxsimplex.minimize(
+        lambda x: jnp.sum((x - point) ** 2),
+        jnp.zeros(3),
+        equalities=lambda x: x.sum() - 1,
+        bounds=(0, None),
     )
 
 
@@ -35,3 +45,10 @@ recovered = jnp.abs(solutions.x - truth).max(axis=1) < 0.01
 print(solutions)
 print(f"{recovered.sum()} of 4096 fits found the true coefficients, in {seconds:.2f} s.")
 assert solution.success and recovered.mean() > 0.99
+
+projection = project(jnp.array([0.9, 0.5, -1.0]))
+print(projection)
+print("The right weights are 0.7, 0.3 and 0.")
+projections = jaxsimplex.batched(project)(As[:, 0])
+print(projections)
+assert jnp.allclose(projection.x, jnp.array([0.7, 0.3, 0]), atol=1e-5) and projections.success.all()

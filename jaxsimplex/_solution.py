@@ -76,6 +76,8 @@ class History(NamedTuple):
 class Solution:
     """The result of `minimize`. It is a pytree, so every field batches.
 
+    To take problem `i` out of a batch, write `jax.tree.map(lambda leaf: leaf[i], solutions)`.
+
     Attributes:
       x: The best feasible point found, structured like `x0`; failing that, the least infeasible.
       value: The objective at `x`, or inf if no feasible point was found.

@@ -15,7 +15,11 @@ MISTAKES = [
     ({"objective": lambda x: np.abs(x).sum()}, "objective needs .* jax.numpy"),
     ({"objective": lambda x: max(x[0], x[1])}, "objective needs .* jnp.maximum"),
     ({"objective": lambda x: x.sum().astype(complex)}, "objective returned complex"),
-    ({"objective": lambda x, extra: x.sum()}, "called objective as"),
+    ({"objective": lambda x, extra: x.sum()}, r"objective cannot .* x alone.*args=\("),
+    (
+        {"objective": lambda x, a: x.sum(), "args": (1,), "constraints": [lambda x: x]},
+        r"constraints cannot .* the 1 in args.*lambda x, \*_",
+    ),
     ({"constraints": lambda x: x <= 1}, "constraints returned booleans.*A @ x - b"),
     ({"equalities": lambda x: x[0] == 1}, "equalities returned booleans"),
     ({"constraints": {"type": "ineq", "fun": sum}}, "constraints must be.*negate"),

@@ -5,6 +5,7 @@ old trace would mark the answer to an old problem as a success.
 """
 
 import dataclasses
+import inspect
 import weakref
 from collections.abc import Callable, Container
 from typing import Any
@@ -88,7 +89,32 @@ def _call(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Any:
                 f"{name} must be a function of (x, *args), not a {type(each).__name__}. "
                 f"Write {_FORMS[name]}.{hint if isinstance(each, dict) else ''}"
             )
-    return [each(x, *args) for each in function] if several else function(x, *args)
+    results = [_call_one(name, each, x, args) for each in (function if several else [function])]
+    return results if several else results[0]
+
+
+def _call_one(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Any:
+    try:
+        return function(x, *args)
+    except TypeError as error:
+        if _accepts(function, 1 + len(args)):
+            raise
+        given = f"x and the {len(args)} in args" if args else "x alone, as args is empty"
+        remedy = (
+            "Every function gets all of args, so write lambda x, *_: ... to ignore them."
+            if args and any(_accepts(function, 1 + fewer) for fewer in range(len(args)))
+            else "Pass the rest as args=(...), or close over them."
+        )
+        raise TypeError(f"{name} cannot be called with {given}. {remedy}") from error
+
+
+def _accepts(function: Any, count: int) -> bool:
+    """Whether it takes so many arguments, or has no signature that says otherwise."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)
+    return True
 
 
 def _trace(name: str, function: Callable[..., Any], shapes: list[Any]) -> tuple[Any, Layout]:
