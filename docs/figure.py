@@ -5,9 +5,12 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 
 import jaxsimplex
 from jaxsimplex import Ellipsoid, Simplex, plot
+
+FIRST, STEPS = 6, 11
 
 jax.config.update("jax_enable_x64", True)
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
@@ -16,13 +19,25 @@ plot.simplices(
     jnp.zeros(2),
     constraints=lambda x: jnp.linalg.norm(x) - 1.8,
     bounds=(-2.5, 2.5),
-    steps=9,
+    steps=STEPS,
     ax=left,
 )
-left.set(title="Each cut leaves a smaller simplex", aspect="equal")
+# The first few simplices reach far outside the view.
+for early in [*left.patches[:FIRST], *left.lines[:FIRST]]:
+    early.remove()
+for triangle in left.patches:
+    triangle.set(fill=True, facecolor=(triangle.get_edgecolor(), 0.12))
+corners = np.concatenate([triangle.get_xy() for triangle in left.patches])
+limits = np.stack([corners.min(0) - 0.05, corners.max(0) + 0.05], axis=1)
+left.set(title="Each cut leaves a smaller simplex", xlim=limits[0], ylim=limits[1])
 
 A, b = jax.random.normal(jax.random.key(0), (64, 8)), jax.random.normal(jax.random.key(1), (64,))
-methods = {"ellipsoid": Ellipsoid(), "central cuts": Simplex(deep=False), "default": Simplex()}
+methods = {
+    "the ellipsoid method": Ellipsoid(),
+    "the paper's central cuts": Simplex(deep=False),
+    "deep cuts": Simplex(bold=False),
+    "bold steps (the default)": Simplex(),
+}
 for method in methods.values():
     solution = jaxsimplex.minimize(
         lambda x: jnp.abs(A @ x - b).sum(),

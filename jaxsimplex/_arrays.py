@@ -1,6 +1,6 @@
 """Small array helpers.
 
-Indexing helpers avoid scatters, which would keep the loop from compiling to one kernel.
+Indexing helpers avoid scatters, which inside one kernel would each become a loop.
 """
 
 from typing import Any, TypeVar

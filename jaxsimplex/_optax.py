@@ -146,14 +146,14 @@ def _advance(
     depth = value - jnp.where(feasible, best_value, 0) + dot(gradient, center - x)
     # Nothing checks this bound afterwards, so the objective is charged as much as a constraint.
     noise = rounding(value, dot(jnp.abs(gradient), jnp.abs(x)), False) + eps * jnp.abs(depth)
-    region, verdict = method.cut(state.region, Cut(gradient, depth, noise, feasible, drop))
-    bound = jnp.where(jnp.isfinite(verdict.gap), best_value - verdict.gap, -jnp.inf)
+    region, report = method.cut(state.region, Cut(gradient, depth, noise, feasible, drop))
+    bound = jnp.where(jnp.isfinite(report.gap), best_value - report.gap, -jnp.inf)
     bound = jnp.minimum(jnp.maximum(state.lower_bound, bound), best_value)
     # Only a cut at the center can show that cuts no longer help; the first one is made elsewhere.
     central = jnp.all(
         jnp.abs(center - x) <= method.reach(state.region) * 1e-4 + 4 * eps * jnp.abs(x)
     )
-    done = verdict.empty | (verdict.spent & central) | (verdict.gap <= 0)
+    done = report.empty | (report.spent & central) | (report.gap <= 0)
     region = _back_into_box(method, region, *state.box)
     after = OptaxState(best, best_value, bound, best_value - bound, done, region, state.box)
     state = select(finite & ~state.done, after, state)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import entry, select, zeros_like
-from jaxsimplex._guess.attempt import Guess, with_best_point, with_guess
+from jaxsimplex._guess.attempt import Guess, with_guess, with_guessed_point
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver import handover
@@ -92,7 +92,7 @@ def solve_in_lanes(
         plan = lane.plan
         lane = lane._replace(is_new=plan.is_done, needs_round=~is_busy(lane))
         if guesses is not None:
-            plan = with_best_point(problem, plan, guess_for(lane))
+            plan = with_guessed_point(problem, plan, guess_for(lane))
         return lane, finish(problem, lane.setting, plan)
 
     def run_pass(carry: tuple[_Lane, Array, Result]) -> tuple[_Lane, Array, Result]:

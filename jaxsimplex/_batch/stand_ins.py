@@ -86,9 +86,8 @@ def _put(
         place = entry(places, index)
         return with_entry(vector, place, combine(entry(vector, place), entry(updates, index)))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(places.size), put_one, jnp.pad(vector, (0, 1)))[
-        :-1
-    ]
+    with_spare = jnp.pad(vector, (0, 1))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(places.size), put_one, with_spare)[:-1]
 
 
 def _reduction(equation: Any, operand: Array) -> list[Array]:

@@ -23,7 +23,7 @@ from jaxsimplex._arrays import (
     smaller,
     with_entry,
 )
-from jaxsimplex._derivatives.model import Cut, Model, first_slots
+from jaxsimplex._derivatives.model import PieceCut, PieceModel, first_slots
 from jaxsimplex._derivatives.pieces import Pieces, groups, is_among, may_have_kinks, plane_at
 from jaxsimplex._derivatives.view import LONG_NUDGE, SHORT_NUDGE, TO_WALL, View
 from jaxsimplex._guess.model import excesses
@@ -54,7 +54,7 @@ class Minimum(NamedTuple):
 
 class _State(NamedTuple):
     slots: Slots
-    cuts: Cut
+    cuts: PieceCut
     # The seeds that have not been held yet, and how often each row has held at this target.
     is_unused: Array
     checks: Array
@@ -74,7 +74,7 @@ def minimize_pieces(
     """The model's minimum. `seeds` are tried first, and begin with a piece of the objective."""
     planes = lax.map(lambda seed: plane_at(problem, view.x, *seed), seeds)
     walls = functions.walls(problem, view.x)
-    model = Model(problem, setting, view, planes.value[0], planes.gradient[0], walls)
+    model = PieceModel(problem, setting, view, planes.value[0], planes.gradient[0], walls)
     known = lax.map(lambda seed: model.cut(*seed), (*seeds, planes))
     first = jax.tree.map(lambda stack: stack[0], known)
     curvature, slots, cuts = first_slots(model, hessian, first)
@@ -90,7 +90,9 @@ def minimize_pieces(
     return _minimum(model, curvature, end.slots, end.cuts)
 
 
-def _minimum(model: Model, curvature: Curvature | None, slots: Slots, cuts: Cut) -> Minimum:
+def _minimum(
+    model: PieceModel, curvature: Curvature | None, slots: Slots, cuts: PieceCut
+) -> Minimum:
     """That of the model with no tilt, where the held cuts meet."""
     # A side of the radius with no price holds a level direction, along which x stays put.
     sizes = jnp.abs(model.slope) + dot(slots.prices, jnp.abs(cuts.normal))
@@ -121,7 +123,7 @@ def _target(slots: Slots, slope: Array, heights: Array) -> Array:
     return -dot(parts, slots.directions)
 
 
-def _turn(model: Model, curvature: Curvature | None, seeds: Cut, state: _State) -> _State:
+def _turn(model: PieceModel, curvature: Curvature | None, seeds: PieceCut, state: _State) -> _State:
     """Hold one more cut, or pass one row, or else tilt."""
     move = _target(state.slots, model.slope + state.tilt, state.cuts.height)
     depths = ratio(seeds.excess(move), model.length_of(seeds.normal))
@@ -156,7 +158,7 @@ def _turn(model: Model, curvature: Curvature | None, seeds: Cut, state: _State) 
     )
 
 
-def _ask(model: Model, state: _State, move: Array) -> Cut:
+def _ask(model: PieceModel, state: _State, move: Array) -> PieceCut:
     """A piece of the worst row that has not passed, toward the target. The objective is last."""
     problem, setting, view = model.problem, model.setting, model.view
     x, way = view.x, model.lifted(move)
@@ -198,7 +200,7 @@ def _with_held(problem: Problem, state: _State) -> Array:
 
 
 def _held(
-    model: Model, curvature: Curvature | None, state: _State, cut: Cut, move: Array
+    model: PieceModel, curvature: Curvature | None, state: _State, cut: PieceCut, move: Array
 ) -> _State:
     """Raise the cut's price until it is held, or is seen to contradict those that are."""
     length = model.length_of(cut.normal)
@@ -224,7 +226,7 @@ def _held(
     )
 
 
-def _tilted(model: Model, curvature: Curvature | None, state: _State) -> _State:
+def _tilted(model: PieceModel, curvature: Curvature | None, state: _State) -> _State:
     """At a minimum: tilt the model along its free directions, until that finds no more kinks."""
     slots, view = state.slots, model.view
     if curvature is None or not any(map(may_have_kinks, groups(model.problem))):

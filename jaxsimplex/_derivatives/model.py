@@ -25,7 +25,7 @@ from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
 
-class Cut(NamedTuple):
+class PieceCut(NamedTuple):
     """A piece as `height + normal @ move <= 0`; or a stack of them."""
 
     point: Array
@@ -43,7 +43,7 @@ class Cut(NamedTuple):
         return self.height + dot(self.normal, move) - self.noise - dot(self.blur, jnp.abs(move))
 
 
-class Model(NamedTuple):
+class PieceModel(NamedTuple):
     problem: Problem
     setting: Setting
     view: View
@@ -62,7 +62,7 @@ class Model(NamedTuple):
     def length_of(self, normal: Array) -> Array:
         return dot(jnp.abs(normal), jnp.append(self.view.size, self.view.scale))
 
-    def cut(self, point: Array, row: Array, plane: Plane) -> Cut:
+    def cut(self, point: Array, row: Array, plane: Plane) -> PieceCut:
         value, gradient, blur = plane
         subspace, x, is_objective = self.setting.subspace, self.view.x, row == OBJECTIVE
         inside = value + margin(self.setting, jnp.abs(gradient), x)
@@ -75,12 +75,12 @@ class Model(NamedTuple):
         noise = epsilon(x) * (terms + jnp.where(is_objective, 2 * jnp.abs(self.level), 0))
         noise += dot(blur, jnp.abs(x - point))
         blur = jnp.pad(subspace.reduce_sizes(blur), (0, 1)) + 4 * epsilon(x) * jnp.abs(normal)
-        return Cut(point, row, gradient, height, normal, noise, blur)
+        return PieceCut(point, row, gradient, height, normal, noise, blur)
 
 
 def first_slots(
-    model: Model, hessian: Array | None, first: Cut
-) -> tuple[Curvature | None, Slots, Cut]:
+    model: PieceModel, hessian: Array | None, first: PieceCut
+) -> tuple[Curvature | None, Slots, PieceCut]:
     """Directions with no curvature are held at the radius, and the extra one by the first piece."""
     view, subspace = model.view, model.setting.subspace
     free, curvature = jnp.pad(subspace.free, (0, 1), constant_values=True), None

@@ -197,7 +197,7 @@ def _value_inside_domain(problem: Problem, setting: Setting, x: Array) -> Array:
     """The objective, or inf where Newton's method could not go on."""
     value, gradient, _ = piecewise.plane_at(problem, x, x, jnp.int32(OBJECTIVE))
     worst = jnp.max(functions.values(problem, "constraints", x), initial=0)
-    is_inside = jnp.all(setting.pole_signs * functions.poles(problem, x) >= 0)
+    is_inside = setting.is_on_branch(problem, x)
     return jnp.where(is_inside & jnp.isfinite(value + gradient.sum() + worst), value, jnp.inf)
 
 

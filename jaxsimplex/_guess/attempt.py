@@ -130,7 +130,7 @@ def with_guess(problem: Problem, plan: Plan, guess: Guess) -> Plan:
     )
 
 
-def with_best_point(problem: Problem, plan: Plan, guess: Guess) -> Plan:
+def with_guessed_point(problem: Problem, plan: Plan, guess: Guess) -> Plan:
     """The last plan, with the point of an unproved guess if that is lower, or as low and exact."""
     known, point = plan.evidence, guess.point
     taken = known._replace(best=point._replace(noise=known.best.noise))

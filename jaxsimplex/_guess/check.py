@@ -42,7 +42,7 @@ _KEPT = 1 / 16
 _WIDE = (0.3, -0.3, 1.5, -1.5, 6.0, -6.0)
 
 
-class Proof(NamedTuple):
+class CheckedGap(NamedTuple):
     # No feasible point is more than this below the guess; inf if that was not shown.
     gap: Array
     # The part of that which is for rounding, and the multiplier of each slot's cut.
@@ -59,7 +59,7 @@ def check(
     roundings: Array,
     target: Array,
     most_probes: Array,
-) -> Proof:
+) -> CheckedGap:
     """The gap at `local.x`, where each row's rounding was measured as `roundings`."""
     subspace, cuts, slots, eps = setting.subspace, model.cuts, model.slots, epsilon(local.x)
     gradient, is_real = subspace.reduce(local.gradient), cuts.row != UNPRICED
@@ -96,7 +96,7 @@ def check(
         spare = jnp.where(fall < target - base, 0, target - 1.5 * base)
         around, count = _probe(problem, setting, local, model, doubts, noise, spare, most_probes)
         fall = jnp.where(around == 0, fall, around + base / 2)
-    return Proof(jnp.where(fall >= 0, base + fall, jnp.inf), noise, prices, count)
+    return CheckedGap(jnp.where(fall >= 0, base + fall, jnp.inf), noise, prices, count)
 
 
 def _fall_within_bounds(setting: Setting, x: Array, slope: Array, doubt: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Apply a linear function to a unit vector, reading a matrix's column in place of a product."""
+"""Apply a linear function to a unit vector, reading a matrix's column in place of a product.
+
+A spike is a vector that is known to be zero everywhere but at that one index.
+"""
 
 from collections.abc import Callable
 from typing import Any

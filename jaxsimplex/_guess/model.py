@@ -34,7 +34,7 @@ class Local(NamedTuple):
         return self.value + weighted(self.weights, self.rows)
 
 
-class Cut(NamedTuple):
+class SlotCut(NamedTuple):
     """`height + normal @ move <= 0`, for a move of the free variables; or a stack of them."""
 
     row: Array
@@ -51,7 +51,7 @@ class Cut(NamedTuple):
 class Model(NamedTuple):
     curvature: Curvature | None
     slots: Slots
-    cuts: Cut
+    cuts: SlotCut
 
 
 def weighted(weights: Array, rows: Array) -> Array:
@@ -68,7 +68,7 @@ def evaluate(problem: Problem, setting: Setting, x: Array, weights: Array) -> Lo
     else:
         rows = functions.values(problem, "constraints", x)
     total = value[0] + jnp.sum(gradient + force) + jnp.max(rows, initial=0)
-    is_finite = jnp.isfinite(total) & jnp.all(setting.pole_signs * functions.poles(problem, x) >= 0)
+    is_finite = jnp.isfinite(total) & setting.is_on_branch(problem, x)
     return Local(x, value[0], gradient, rows, weights, force, is_finite)
 
 
@@ -122,7 +122,7 @@ def build(
     room = jnp.where(is_upper, setting.upper - x, x - setting.lower)
     rows = jnp.arange(x.size, dtype=jnp.int32) + jnp.where(is_upper, jnp.int32(x.size), 0)
     zeros, keeps_points = jnp.zeros_like(x), problem.structure.certify and not forms.has_affine_rows
-    cuts = Cut(
+    cuts = SlotCut(
         row=jnp.where(is_held & (room <= radius), first_bound_row(problem) + rows, UNPRICED),
         height=-jnp.where(room <= radius, room, radius),
         terms=zeros,
@@ -134,7 +134,7 @@ def build(
     return Model(curvature, slots, cuts), slope, is_convex
 
 
-def rebased(problem: Problem, setting: Setting, cuts: Cut, old: Local, new: Local) -> Cut:
+def rebased(problem: Problem, setting: Setting, cuts: SlotCut, old: Local, new: Local) -> SlotCut:
     """The cuts with their heights at a new point. Affine rows and bounds are read there afresh."""
     subspace, move = setting.subspace, new.x - old.x
     is_affine = cuts.row != UNPRICED
@@ -148,12 +148,12 @@ def rebased(problem: Problem, setting: Setting, cuts: Cut, old: Local, new: Loca
     return cuts._replace(height=height, terms=terms)
 
 
-def own_values(setting: Setting, cuts: Cut, local: Local) -> Array:
+def own_values(setting: Setting, cuts: SlotCut, local: Local) -> Array:
     """The value of each cut's row."""
     return by_slot(cuts, excesses_at(setting, local))
 
 
-def by_slot(cuts: Cut, values: Array) -> Array:
+def by_slot(cuts: SlotCut, values: Array) -> Array:
     """Each cut's entry of a vector that is laid out as `excesses` is."""
     return values.at[jnp.maximum(cuts.row - 1, 0)].get(mode="promise_in_bounds")
 

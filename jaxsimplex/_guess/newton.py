@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, larger, natural_size, ratio, smaller, zeros_like
+from jaxsimplex._arrays import (
+    dot,
+    epsilon,
+    larger,
+    natural_size,
+    ratio,
+    select,
+    smaller,
+    zeros_like,
+)
 from jaxsimplex._guess import model as models
 from jaxsimplex._guess.form import AFFINE, forms_of
 from jaxsimplex._guess.model import Local, Model, evaluate, is_constraint
@@ -207,8 +216,7 @@ def _backtrack(
     new, share, tries, is_good = lax.while_loop(
         lambda c: ~c[3] & (c[2] < most_tries), attempt, start
     )
-    new = jax.tree.map(lambda a, b: jnp.where(is_good, a, b), new, old)
-    return new, jnp.where(is_good, share, 0), tries
+    return select(is_good, new, old), jnp.where(is_good, share, 0), tries
 
 
 def _assessed(problem: Problem, setting: Setting, state: Iterate, has_forgiven: Array) -> Iterate:

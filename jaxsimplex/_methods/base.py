@@ -3,8 +3,9 @@
 import abc
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 # A contradiction between cuts must exceed rounding by this factor, as the data were rounded too.
 CLEAR_OF_ROUNDING = 8.0
@@ -31,7 +32,7 @@ class Pricing(NamedTuple):
     weight: Array
 
 
-class Verdict(NamedTuple):
+class CutReport(NamedTuple):
     """What a cut proves about the region that it was made in."""
 
     # No feasible point of the first region is more than this below the best value.
@@ -60,7 +61,7 @@ class Method(abc.ABC):
 
     @property
     def certifies(self) -> bool:
-        """Whether its verdicts price single cuts. If not, derivatives take a second solve."""
+        """Whether its reports price single cuts. If not, derivatives take a second solve."""
         return False
 
     @property
@@ -78,7 +79,7 @@ class Method(abc.ABC):
         """A region that contains the given box."""
 
     @abc.abstractmethod
-    def cut(self, region: Any, cut: Cut) -> tuple[Any, Verdict]:
+    def cut(self, region: Any, cut: Cut) -> tuple[Any, CutReport]:
         """A smaller region that contains what the cut keeps."""
 
     @abc.abstractmethod
@@ -96,6 +97,13 @@ class Method(abc.ABC):
     def vertices(self, region: Any) -> Array | None:
         """The region's corners, if it has any."""
         return None
+
+
+def simplex_log_volume(vertices: Array, free: Array) -> Array:
+    """That in the free coordinates. Vertex i + 1 counts only where coordinate i is free."""
+    identity = jnp.eye(free.size, dtype=vertices.dtype)
+    edges = jnp.where(free[:, None] & free[None], vertices[1:] - vertices[:1], identity)
+    return jnp.linalg.slogdet(edges)[1] - lax.lgamma(free.astype(edges.dtype).sum() + 1)
 
 
 def check_count(value: Any, name: str, least: int) -> None:

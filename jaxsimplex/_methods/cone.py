@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsimplex._arrays import dot, epsilon, is_at, larger, ratio, rough_argmax, smaller
+from jaxsimplex._methods.base import simplex_log_volume
 
 # A sum that is within this many roundings of zero has cancelled. With fewer, pivots divide by
 # noise; with many more, weights go negative.
@@ -105,7 +106,4 @@ def exchange(cone: Cone, crossing: Crossing) -> tuple[Cone, Array]:
 
 def log_volume(cone: Cone, free: Array) -> Array:
     """That of the simplex in the free coordinates; inf or NaN if it is unbounded."""
-    vertices = cone.rays * (cone.gap / cone.weights)[:, None]
-    identity = jnp.eye(free.size, dtype=vertices.dtype)
-    edges = jnp.where(free[:, None] & free[None], vertices[1:] - vertices[:1], identity)
-    return jnp.linalg.slogdet(edges)[1] - lax.lgamma(free.astype(edges.dtype).sum() + 1)
+    return simplex_log_volume(cone.rays * (cone.gap / cone.weights)[:, None], free)

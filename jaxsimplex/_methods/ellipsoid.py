@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, epsilon, generic_direction, ratio, smaller
-from jaxsimplex._methods.base import CLEAR_OF_ROUNDING, Cut, Method, Verdict, read_flag
+from jaxsimplex._methods.base import CLEAR_OF_ROUNDING, Cut, CutReport, Method, read_flag
 
 
 class Region(NamedTuple):
@@ -45,7 +45,7 @@ class Ellipsoid(Method):
         axes = jnp.diag(jnp.sqrt(free.astype(center.dtype).sum()) * lengths)
         return Region(moved, axes, free, jnp.zeros((), bool))
 
-    def cut(self, region: Region, cut: Cut) -> tuple[Region, Verdict]:
+    def cut(self, region: Region, cut: Cut) -> tuple[Region, CutReport]:
         center, axes, free, has_level = region
         size = free.astype(center.dtype).sum()
         direction = dot(cut.normal, axes)
@@ -70,7 +70,7 @@ class Ellipsoid(Method):
         axes = across * axes + jnp.outer((along - across) * axis, direction)
         spent = ~(width > 4 * size * noise) | (cut.depth > width) | jnp.all(moved == center)
         region = Region(moved, axes, free, has_level | cut.is_objective)
-        return region, Verdict(gap, smaller(noise, gap), empty, spent)
+        return region, CutReport(gap, smaller(noise, gap), empty, spent)
 
     def reach(self, region: Region) -> Array:
         largest = jnp.abs(region.axes).max(1)

@@ -24,11 +24,12 @@ from jaxsimplex._arrays import (
 from jaxsimplex._methods.base import (
     CLEAR_OF_ROUNDING,
     Cut,
+    CutReport,
     Method,
     Pricing,
-    Verdict,
     check_count,
     read_flag,
+    simplex_log_volume,
 )
 
 # The simplex is spent once its facets are uncertain by this many of its heights, in total.
@@ -118,7 +119,7 @@ class Simplex(Method):
         zeros = jnp.zeros_like(rank)
         return Region(moved, offsets, alive, zeros, zeros)
 
-    def cut(self, region: Region, cut: Cut) -> tuple[Region, Verdict]:
+    def cut(self, region: Region, cut: Cut) -> tuple[Region, CutReport]:
         center, offsets, alive, level_weights, errors = region
         anchor, least, rises = _rises(region, cut.normal)
         tip = entry(offsets, anchor)
@@ -166,7 +167,7 @@ class Simplex(Method):
         spent = ~(errors.sum() < _MOST_ERROR) | idle
         proof, update = Pricing(rises, anchor, jnp.ones_like(gap)), Pricing(factors, anchor, gain)
         region = Region(moved, offsets, alive, level_weights, errors)
-        return region, Verdict(gap, ratio(doubt, weight, jnp.inf), empty, spent, proof, update)
+        return region, CutReport(gap, ratio(doubt, weight, jnp.inf), empty, spent, proof, update)
 
     def merge(self, region: Region, cut: Cut, others: Cut) -> Cut:
         """Add each cut with the least weight that cancels a component; keep it if it helps."""
@@ -193,10 +194,7 @@ class Simplex(Method):
         return jnp.abs(region.offsets).max(0) * (1 + 32 * region.errors.sum())
 
     def log_volume(self, region: Region) -> Array:
-        free, dtype = region.alive[1:] > 0, region.center.dtype
-        edges = region.offsets[1:] - region.offsets[:1]
-        edges = jnp.where(free[:, None] & free[None], edges, jnp.eye(free.size, dtype=dtype))
-        return jnp.linalg.slogdet(edges)[1] - lax.lgamma(region.alive.sum())
+        return simplex_log_volume(region.offsets, region.alive[1:] > 0)
 
     def vertices(self, region: Region) -> Array:
         return region.center[None] + region.offsets

@@ -41,7 +41,7 @@ class Answer(NamedTuple):
     # The center is outside the domain, and no proved cut excludes it.
     blocked: Array
     # The cut only points toward the domain, and proves nothing.
-    guessed: Array
+    is_hint: Array
 
 
 class _Search(NamedTuple):
@@ -151,5 +151,5 @@ def _along_wall(
     probe = probe._replace(violation=jnp.full_like(probe.value, jnp.inf))
     usable = entry(crossed, index) & probe.finite & jnp.any(probe.normal != 0)
     height = probe.height_at(center)
-    found = search.answer._replace(probe=probe, height=height, blocked=~proved, guessed=~proved)
+    found = search.answer._replace(probe=probe, height=height, blocked=~proved, is_hint=~proved)
     return select(usable, found, search.answer)

@@ -64,6 +64,10 @@ class Setting(NamedTuple):
             return point
         return jnp.clip(self.subspace.lift(point), self.lower, self.upper)
 
+    def is_on_branch(self, problem: Problem, x: Array) -> Array:
+        """Whether every denominator is on its own side of zero."""
+        return jnp.all(self.pole_signs * functions.poles(problem, x) >= 0)
+
     def contradictions(self, point: Array) -> Array:
         """The residuals that solving the equalities leaves, where rounding cannot explain them."""
         residual = self.equalities.residual(self.subspace.lift(point))

@@ -30,7 +30,7 @@ class Cuts(NamedTuple):
     of_goal: Array
 
 
-class Certificate(NamedTuple):
+class ProvedGap(NamedTuple):
     # No feasible point of the box is more than this below the best value.
     gap: Array
     # The part of that which is an estimate of rounding.
@@ -44,7 +44,7 @@ class Certificate(NamedTuple):
 
 def prove(
     setting: Setting, box: Box, best: Point, cuts: Cuts, cone: Cone, tolerance: Array
-) -> Certificate:
+) -> ProvedGap:
     """The bound of these cuts, with the cone's weights."""
     eps, steepness = epsilon(best.x), jnp.abs(cuts.normals)
     weights = _polished(cuts, cone)
@@ -68,7 +68,7 @@ def prove(
     is_level = _cancels(cuts, weights) & (falls <= tolerance)
     drift = jnp.where(leaves & is_level, jnp.abs(slope) + doubt, 0)
     gap = jnp.where(gap >= 0, gap, jnp.inf)
-    return Certificate(gap, dot(weights, noises), leaves & ~is_level, drift, weights)
+    return ProvedGap(gap, dot(weights, noises), leaves & ~is_level, drift, weights)
 
 
 def _cancels(cuts: Cuts, weights: Array) -> Array:

@@ -84,7 +84,7 @@ def has_concave_row(problem: Problem, setting: Setting, x: Array, rounding: Arra
     points = middle[None] + half[None] * jnp.stack([0 * first, first, -first, second, -second])
 
     def rows_at(point: Array) -> Array:
-        on_branch = jnp.all(setting.pole_signs * functions.poles(problem, point) >= 0)
+        on_branch = setting.is_on_branch(problem, point)
         return jnp.where(on_branch, functions.values(problem, "constraints", point), jnp.inf)
 
     rows = lax.map(rows_at, points)

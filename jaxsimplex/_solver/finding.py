@@ -104,7 +104,7 @@ def examine(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Fin
     doubt = larger(state.bound - best.value, jnp.where(watch.excludes, 0, watch.overshoot))
     unseen = larger(noise - charged, 0) + doubt
     unseen += jnp.where(shortfall > 0, shortfall * state.rounding, 0)
-    is_proof = (best.value < jnp.inf) & ~has(state.flags, Flag.GUESSED)
+    is_proof = (best.value < jnp.inf) & ~has(state.flags, Flag.HINTED)
     # A gap far below the allowance that it includes shows that rounding has used the allowance up.
     bare_gap = jnp.where(is_proof, larger(best.value - state.bound, state.rounding / 2), jnp.inf)
     rounding = jnp.where(is_proof, state.rounding + unseen, jnp.inf)
@@ -136,7 +136,7 @@ def examine(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Fin
     explained += jnp.where(
         watch.excludes, 0, eps**0.5 * scale / APART + staircase(state.tally.slopes, watch.x)
     )
-    overshoot = jnp.where(has(state.flags, Flag.GUESSED), 0, watch.overshoot)
+    overshoot = jnp.where(has(state.flags, Flag.HINTED), 0, watch.overshoot)
     return Finding(
         of_objective=of_objective,
         point=best._replace(x=x, noise=debt),

@@ -6,7 +6,7 @@ from jax import lax
 from jaxsimplex._arrays import select
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.bound import Certificate, prove
+from jaxsimplex._solver.bound import ProvedGap, prove
 from jaxsimplex._solver.ledger import ledger_of
 from jaxsimplex._solver.state import Flag, Phase, Plan, Round, has, target
 
@@ -50,7 +50,7 @@ def with_best_point(state: Round) -> Round:
     return state._replace(best=select(aside.value < state.best.value, aside, state.best))
 
 
-def proved_bound(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Certificate:
+def proved_bound(problem: Problem, setting: Setting, plan: Plan, state: Round) -> ProvedGap:
     """What the pivots' cuts prove."""
     assert state.pivots is not None
     cuts, cone = state.pivots.cuts, state.pivots.cone

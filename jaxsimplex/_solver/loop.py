@@ -78,7 +78,9 @@ def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
     if not problem.structure.only_guess:
         # A branch, or the compiler would move the loop's fixed work to where a guess pays for it.
         plan = lax.cond(
-            plan.is_done, lambda: plan, lambda: attempt.with_best_point(problem, cut(plan), guess)
+            plan.is_done,
+            lambda: plan,
+            lambda: attempt.with_guessed_point(problem, cut(plan), guess),
         )
     return wrap(finish)(problem, setting, plan)
 

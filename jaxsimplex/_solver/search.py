@@ -110,13 +110,13 @@ def next_plan(
 def _outcome(
     problem: Problem, plan: Plan, state: Round, found: Finding, evidence: Evidence
 ) -> _Outcome:
-    point, is_open, guessed = found.point, found.is_open, has(state.flags, Flag.GUESSED)
+    point, is_open, hinted = found.point, found.is_open, has(state.flags, Flag.HINTED)
     has_point, closed = point.value < jnp.inf, found.gap <= found.target
     known = select(found.of_objective, plan.evidence.best, plan.lead)
     gain = known.value - point.value - jnp.where(point.noise < jnp.inf, point.noise, 0)
     fell = gain > found.target
     at_side = jnp.any(is_open & (jnp.abs(point.x - plan.lead.x) > plan.box.radius / 2))
-    pushed = fell & ~(gain < found.gap) & at_side & ~guessed
+    pushed = fell & ~(gain < found.gap) & at_side & ~hinted
     # A point that needs too much slack is still the best sign of where a solution is.
     is_lower = fell | (known.value - point.value > larger(found.target, APART * found.gap))
     is_hint = found.of_objective & is_lower & (found.objective == jnp.inf)
@@ -129,7 +129,7 @@ def _outcome(
     misses_domain = ~has_point & found.is_blocked & has(state.flags, Flag.EMPTY)
     grows = ~was_vain & (misses_domain | ((closed | pushed) & is_open.any() & ~is_hint))
     is_solved = proof.is_optimal(problem, evidence)
-    stalled = ~grows & ~(is_solved & closed & ~is_open.any()) & ~(guessed & has_point)
+    stalled = ~grows & ~(is_solved & closed & ~is_open.any()) & ~(hinted & has_point)
     improved = fell & ~is_hint
     stuck = stalled & ~improved & ~(found.gap < plan.search.stalled_gap / 2)
     has_verdict = is_solved | proof.is_infeasible(evidence)

@@ -51,7 +51,7 @@ class Round(NamedTuple):
     memory: Memory | None
     ledger: Ledger | None
     # The rest are for bold steps: the probe that they begin at, their own state, and how their
-    # bound may fail outside the box (see `Certificate`).
+    # bound may fail outside the box (see `ProvedGap`).
     latest: Probe | None
     pivots: Pivots | None
     is_open: Array | None
@@ -77,7 +77,7 @@ class Flag:
     ENDING = 15
     FLAT = 16  # the goal had a zero subgradient
     BLOCKED = 32  # NaN or inf stood in the way
-    GUESSED = 64  # an unproved cut was made
+    HINTED = 64  # an unproved cut was made, toward the domain
 
 
 class Purpose:

@@ -117,38 +117,38 @@ def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
     drop = jnp.where(old.value < jnp.inf, old.value - best.value, 0)
     cut = Cut(probe.normal, depth, noise, is_objective, drop)
     cut = _merged(problem, setting, box, state.region, answer, cut)
-    region, verdict = method.cut(state.region, cut)
+    region, report = method.cut(state.region, cut)
 
-    closed = verdict.gap <= _AIM * target(problem, plan, state)
-    bound = jnp.where(verdict.gap < jnp.inf, best.value - verdict.gap, -jnp.inf)
-    # Guesses are only for finding a first point; a proof needs a round without them.
-    restart = has(state.flags, Flag.GUESSED) & is_objective
+    closed = report.gap <= _AIM * target(problem, plan, state)
+    bound = jnp.where(report.gap < jnp.inf, best.value - report.gap, -jnp.inf)
+    # Hints are only for finding a first point; a proof needs a round without them.
+    restart = has(state.flags, Flag.HINTED) & is_objective
     is_ready = seeks & is_objective
     found = {
         Flag.CLOSED: closed,
-        Flag.EMPTY: verdict.empty,
-        Flag.SPENT: (verdict.spent & ~is_ready) | restart | ~probe.finite,
+        Flag.EMPTY: report.empty,
+        Flag.SPENT: (report.spent & ~is_ready) | restart | ~probe.finite,
         Flag.FLAT: flat,
         Flag.BLOCKED: answer.blocked,
-        Flag.GUESSED: answer.guessed,
+        Flag.HINTED: answer.is_hint,
     }
     ledger = state.ledger
     if ledger is not None:
-        assert verdict.proof is not None and verdict.update is not None
-        pricing = select(closed, verdict.proof, verdict.update)
+        assert report.proof is not None and report.update is not None
+        pricing = select(closed, report.proof, report.update)
         ledger = record(ledger, pricing, probe.x, probe.row)
     state = state._replace(
         region=region,
         phase=jnp.where(is_ready, Phase.READY, state.phase),
         bound=larger(bound, state.bound),
-        rounding=jnp.where(bound > state.bound, verdict.rounding, state.rounding),
+        rounding=jnp.where(bound > state.bound, report.rounding, state.rounding),
         flags=_flagged(state.flags, found),
         ledger=ledger,
         latest=probe if method.is_bold else None,
     )
     if state.tally.history is None:
         return state
-    proved = ~open_variables(problem, setting, plan, state).any() & ~has(state.flags, Flag.GUESSED)
+    proved = ~open_variables(problem, setting, plan, state).any() & ~has(state.flags, Flag.HINTED)
     gap = jnp.where(proved, best.value - state.bound, jnp.inf)
     return recorded(problem, plan, state, probe.x, gap, method.log_volume(region))
 
