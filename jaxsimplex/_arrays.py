@@ -53,10 +53,8 @@ def rough_argmax(values: Array) -> Array:
 
 
 def sort_keys(values: Array) -> Array:
-    """Integers in the order of the values, in which the zeros are equal and NaN comes last."""
-    if not jnp.issubdtype(values.dtype, jnp.floating):
-        return values
-    return _ordered(_bits(jnp.where(jnp.isnan(values), jnp.nan, jnp.where(values == 0, 0, values))))
+    """Integers in the total order of the values, in which a zero's or a NaN's sign counts."""
+    return _ordered(_bits(values)) if jnp.issubdtype(values.dtype, jnp.floating) else values
 
 
 def _bits(values: Array) -> Array:

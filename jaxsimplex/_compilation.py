@@ -2,7 +2,7 @@
 
 import jax
 
-from jaxsimplex._batch.guesses import watched_successes
+from jaxsimplex._batch.guesses import log_failure, watched_successes
 from jaxsimplex._derivatives.rule import solve_differentiably
 from jaxsimplex._guess.attempt import is_guessed
 from jaxsimplex._leaves import has_tracers, is_staging
@@ -23,6 +23,12 @@ def _solve(problem: Problem) -> Solution:
     return report(problem.structure, *solve_differentiably(problem))
 
 
+@jax.jit
+def _guess_alone(problem: Problem) -> Solution:
+    """`can_run_on_failures` knows this call by its name."""
+    return _solve(problem)
+
+
 _jitted = jax.jit(_solve)
 _quickly_jitted = jax.jit(_solve, compiler_options=_FEWER_PASSES)
 
@@ -36,9 +42,10 @@ def solve_compiled(problem: Problem) -> Solution:
             solution = _quickly_jitted(guess)
             if jax.device_get(solution.status) == Status.OPTIMAL:
                 return solution
+            log_failure()
         return _quickly_jitted(problem)
     if guess and (successes := watched_successes()) is not None:
-        solution = _jitted(guess)
+        solution = _guess_alone(guess)
         successes.append(solution.success)
         return solution
     return _jitted(problem)

@@ -76,7 +76,7 @@ class History(NamedTuple):
 class Solution:
     """The result of `minimize`. It is a pytree, so every field batches.
 
-    To take problem `i` out of a batch, write `jax.tree.map(lambda leaf: leaf[i], solutions)`.
+    A batch can be indexed like its `status`: `solutions[3]`, or `solutions[~solutions.success]`.
 
     Attributes:
       x: The best feasible point found, structured like `x0`; failing that, the least infeasible.
@@ -84,7 +84,7 @@ class Solution:
       lower_bound: A lower bound on the optimum, proved from convexity.
       gap: `value - lower_bound`, or inf if no feasible point was found.
       violation: The largest violation at `x` of a constraint, equality or bound.
-      status: An integer that compares with `Status`.
+      status: An integer that compares with `Status`. Its name is `Status(int(status)).name`.
       num_steps: The cuts made, and the pivots and probes of a Newton guess.
       num_evals: The points at which the search needed the objective or constraints.
       multipliers: The Lagrange multipliers, if asked for.
@@ -127,18 +127,26 @@ class Solution:
         if lines:
             raise RuntimeError("\n".join(lines))
 
+    def __getitem__(self, index: Any) -> "Solution":
+        if not np.ndim(self.status):
+            raise TypeError("This Solution is one problem, not a batch. For its point, use .x.")
+        # NumPy refuses an index that is out of range, where JAX would clamp it.
+        places = tuple(axis[index] for axis in np.indices(np.shape(self.status)))
+        return jax.tree.map(lambda leaf: leaf[places], self)
+
     def __repr__(self) -> str:
         fields = (self.status, self.value, self.gap, self.violation, self.num_steps)
         if not all(map(_is_readable, fields)) or np.asarray(self.status).dtype.kind != "i":
             return f"Solution(status={self.status!r}, value={self.value!r}, ...)"
         statuses, value, gap, violation, steps = map(np.asarray, fields)
         if statuses.ndim == 0:
-            with np.printoptions(precision=6, threshold=20, linewidth=200):
-                x = jax.tree.map(np.asarray, self.x)
-                return (
-                    f"Solution({Status(int(statuses)).name}, value={value:.9g}, gap={gap:.1e}, "
-                    f"violation={violation:.1e}, num_steps={steps}, x={x})"
-                )
+            with np.printoptions(precision=6, threshold=10, linewidth=200):
+                leaves = jax.tree.leaves_with_path(self.x)
+                x = ", ".join(f"x{jax.tree_util.keystr(at)}={np.asarray(a)}" for at, a in leaves)
+            return (
+                f"Solution({Status(int(statuses)).name}, value={value:.9g}, gap={gap:.1e}, "
+                f"violation={violation:.1e}, num_steps={steps}, {x})"
+            )
         counts = zip(*np.unique(statuses, return_counts=True), strict=True)
         tally = ", ".join(f"{count} {Status(int(status)).name}" for status, count in counts)
         return (

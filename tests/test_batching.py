@@ -118,6 +118,27 @@ def test_a_failed_guess_repeats_no_effect_and_escapes_no_transformation():
     assert sorted(seen) == [0.5, 2.0]
 
 
+def checked_on_the_host(x):
+    def check(x):
+        assert np.isfinite(x).all()
+        return x
+
+    return jax.pure_callback(check, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+
+
+def halved_below_one(x):
+    return jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("use", [checked_on_the_host, halved_below_one])
+def test_no_callback_or_loop_sees_a_failed_guess(use):
+    def gap(center):  # the guess fails at this kink, and its gap is inf
+        return use(minimize(lambda x: jnp.linalg.norm(x - center), np.zeros(2)).gap)
+
+    assert np.all(batched(gap)(np.array([[1.0, 2.0], [3.0, -1.0]])) <= 1e-8)
+
+
 def test_batched_takes_random_keys_and_closes_over_tracers():
     keys = jax.random.split(jax.random.key(0), 20)
     draws = jax.vmap(jax.random.normal)(keys)

@@ -37,6 +37,7 @@ def sorts(A):
         jnp.argsort(jnp.round(block).astype(np.int32), 0),
         jnp.sort(block, 1),
         lax.top_k(jnp.round(block) + 9, 2),
+        lax.top_k(jnp.concatenate([ties, -ties]), 20),
         jax.grad(lambda x: jnp.sort(x)[-3:].sum() + lax.top_k(x, 2)[0].sum())(A[0]),
     ]
 
@@ -70,6 +71,10 @@ def test_operations_in_a_kernel(function, dtype):
     for ours, right in zip(*map(jax.tree.leaves, (found, jitted(A))), strict=True):
         assert ours.dtype == right.dtype
         np.testing.assert_allclose(ours, right, atol=by_precision(dtype, 1e-4, 1e-12), rtol=0)
+
+
+def test_a_scatter_that_applies_a_function_has_no_stand_in():
+    assert obstacle(jax.jit(lambda x: x.at[1].apply(jnp.exp)), np.ones(3)).startswith("scatter")
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Ordinary problems against Clarabel, under every transformation, and what a solution holds."""
 
+import dataclasses
 import functools
 
 import jax
@@ -146,5 +147,12 @@ def test_summaries_and_errors():
     assert "OPTIMAL, value=2" in str(good) and "2 OPTIMAL, 1 INFEASIBLE" in str(batch)
     with pytest.raises(RuntimeError, match=r"INFEASIBLE \(1 of 3, first at \[1\]\).*signs"):
         batch.raise_for_status()
+    batch = jax.device_put(batch)
+    assert str(batch[-1]) == str(good) and "1 problems: 1 INFEAS" in str(batch[~batch.success])
+    assert [bool(each.success) for each in batch] == [True, False, True]
+    with pytest.raises(TypeError, match="not a batch"):
+        good[0]
+    named = dataclasses.replace(good, x={"b": 0.5, "w": np.arange(99.0)})
+    assert str(named).endswith("x['b']=0.5, x['w']=[ 0.  1.  2. ... 96. 97. 98.])")
     with pytest.raises(TypeError, match="concrete"):
         jax.eval_shape(lambda solution: solution.raise_for_status(), good)

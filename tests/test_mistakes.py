@@ -18,7 +18,7 @@ MISTAKES = [
     ({"objective": lambda x, extra: x.sum()}, r"objective cannot .* x alone.*args=\("),
     (
         {"objective": lambda x, a: x.sum(), "args": (1,), "constraints": [lambda x: x]},
-        r"constraints cannot .* the 1 in args.*lambda x, \*_",
+        r"constraints cannot .* args, of length 1.*lambda x, \*_",
     ),
     ({"constraints": lambda x: x <= 1}, "constraints returned booleans.*A @ x - b"),
     ({"equalities": lambda x: x[0] == 1}, "equalities returned booleans"),

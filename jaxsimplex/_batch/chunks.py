@@ -14,7 +14,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxsimplex._arrays import leaves_and_tree
-from jaxsimplex._batch.guesses import with_guesses_alone
+from jaxsimplex._batch.guesses import can_run_on_failures, log_failure, with_guesses_alone
 from jaxsimplex._batch.job import Job, as_key, jit_with, key_kind, without_key
 from jaxsimplex._batch.threads import may_block_thread_pool, num_cores, thread_pool
 from jaxsimplex._leaves import Static, has_tracers, owned, replicated
@@ -101,6 +101,7 @@ class Runner:
                 parts.append(part)
                 advance(min(stride, count - first))
         if facts.needs_cuts.is_set():
+            log_failure()
             return self.in_many_calls(job, count, leaves, progress)
         home = next((d for d in devices if d.process_index == jax.process_index()), None)
         home = None if home == jax.local_devices()[0] else home
@@ -160,7 +161,7 @@ def _chunk(
     results, tree = leaves_and_tree(results)
     types = tuple(map(key_kind, results)), tuple(jax.typeof(x).weak_type for x in results)
     needs_cuts = threading.Event()
-    if successes and jaxpr.effects:  # a second run would repeat them
+    if successes and not can_run_on_failures(jaxpr):
         needs_cuts.set()
     is_thread_safe = not may_block_thread_pool(jaxpr)
     facts = _Facts(has_tracers(jaxpr.consts), is_thread_safe, needs_cuts, tree, *types)

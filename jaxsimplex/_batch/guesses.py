@@ -4,12 +4,15 @@ Cuts are most of the time to compile, and a batch of smooth problems seldom need
 """
 
 import contextvars
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
 from jax.extend import core
+
+from jaxsimplex._problem.program import nested_jaxprs
 
 _watch: contextvars.ContextVar[tuple[Any, list[Array]] | None] = contextvars.ContextVar(
     "watch", default=None
@@ -37,6 +40,25 @@ def watched_successes() -> list[Array] | None:
     """
     watch = _watch.get()
     return watch[1] if watch and watch[0] == _trace_state() else None
+
+
+def can_run_on_failures(jaxpr: Any) -> bool:
+    """Whether the caller's code can run unnoticed on a failed guess, and then run again.
+
+    An effect would be repeated, a callback could raise, and a loop might never end.
+    """
+    if jaxpr.effects:
+        return False
+    return all(
+        equation.primitive.name not in ("while", "pure_callback", "ffi_call")
+        and all(map(can_run_on_failures, nested_jaxprs(equation.params)))
+        for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns
+        if equation.params.get("name") != "_guess_alone"
+    )
+
+
+def log_failure() -> None:
+    logging.getLogger("jaxsimplex").info("A guess failed, so cuts are needed. They compile once.")
 
 
 def _trace_state() -> Any:

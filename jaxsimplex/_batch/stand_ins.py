@@ -41,6 +41,8 @@ def stand_in_for(equation: Any) -> Callable[..., list[Array]] | None:
     avals = [atom.aval for atom in equation.invars]
     if not all(aval.size for aval in avals):
         return None
+    if name == "scatter" and params["update_jaxpr"] is not None:  # `.at[].apply`
+        return None
     if name in _SCATTERS:
         return _scatter
     if name in _REDUCTIONS:
@@ -132,7 +134,10 @@ def _product(equation: Any, *operands: Array) -> list[Array]:
 
 def _sort(equation: Any, *operands: Array) -> list[Array]:
     axis = equation.params["dimension"]
-    order = _order(sort_keys(operands[0]), axis)
+    keys = operands[0]
+    if jnp.issubdtype(keys.dtype, jnp.floating):  # unlike `top_k`, it ignores these two signs
+        keys = jnp.where(jnp.isnan(keys), jnp.nan, jnp.where(keys == 0, 0, keys))
+    order = _order(sort_keys(keys), axis)
     return [jnp.take_along_axis(each, order, axis, mode="promise_in_bounds") for each in operands]
 
 

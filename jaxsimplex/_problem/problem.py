@@ -176,7 +176,7 @@ def _read_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any
         raise TypeError(
             "bounds must be a tuple (lower, upper), not one pair per variable as in SciPy. For "
             "0 <= x[0] <= 1 and 2 <= x[1] <= 3, write bounds=([0, 2], [1, 3]). Each side is None, "
-            "a scalar, or a list or array shaped like x0."
+            "a scalar, or a list or array shaped like x0. For SciPy's Bounds, pass (b.lb, b.ub)."
         )
     return (
         read_like_variable(sides[0], layout, dtype, "bounds[0]", -math.inf),

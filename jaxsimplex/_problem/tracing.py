@@ -99,7 +99,7 @@ def _call_one(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Any:
     except TypeError as error:
         if _accepts(function, 1 + len(args)):
             raise
-        given = f"x and the {len(args)} in args" if args else "x alone, as args is empty"
+        given = f"x and args, of length {len(args)}" if args else "x alone, as args is empty"
         remedy = (
             "Every function gets all of args, so write lambda x, *_: ... to ignore them."
             if args and any(_accepts(function, 1 + fewer) for fewer in range(len(args)))
@@ -159,8 +159,10 @@ def _check_output(name: str, leaves: list[Any], tree: Any) -> None:
         if narrow or jnp.issubdtype(dtype, jnp.complexfloating):
             raise TypeError(f"{name} returned {dtype}. Return real float32 or float64 values.")
     if name == "objective" and (tree.node_data() is not None or np.shape(leaves[0]) != ()):
-        found = f"shape {np.shape(leaves[0])}" if tree.node_data() is None else str(tree)
+        is_array = tree.node_data() is None
         raise ValueError(
-            f"objective must return one scalar, but returned {found}. Reduce it, as in "
+            "objective must return one scalar, but returned "
+            f"{f'shape {np.shape(leaves[0])}' if is_array else tree}. Reduce it, as in "
             f"{_FORMS[name]}, or use jax.vmap to solve a batch of problems."
+            + ("" if is_array else " There is no has_aux: compute the rest from solution.x.")
         )

@@ -140,7 +140,8 @@ def _match(value: Any, tree: Any, name: str) -> list[Any]:
     if found.node_data() != tree.node_data() or len(children) != len(tree.children()):
         raise ValueError(
             f"{name} must be None, a scalar, or structured like the variable, {tree}, "
-            f"but is a {type(value).__name__} of another structure."
+            f"but is a {type(value).__name__} of another structure. Give every part, with "
+            "None for any that has no limit of its own."
         )
     pairs = zip(children, tree.children(), strict=True)
     return [part for child, subtree in pairs for part in _match(child, subtree, name)]
