@@ -1,18 +1,12 @@
 """Every test runs under JAX's strictest settings, in float64 unless it asks for `dtype`."""
 
-import os
+import tests.quick  # noqa: F401
 
+# isort: split
 import hypothesis
 import jax
-import jaxlib.version
 import numpy as np
 import pytest
-
-# Nearly all of the tests' time is compilation, which these halve. Set XLA_FLAGS to do without.
-QUICK = "--xla_backend_optimization_level=0"
-if jaxlib.version.__version_info__[:2] == (0, 10):
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -109,7 +109,9 @@ def _with_stand_ins(value: Any) -> Any:
     """A jaxpr, or any parameter of an equation. If nothing in it changes, it is the same object."""
     if type(value) is tuple:
         return _or_same(tuple(map(_with_stand_ins, value)), value)
-    if isinstance(value, core.Jaxpr) and _first_unsupported(value):
+    if isinstance(value, core.Jaxpr):  # in newer JAX, a closed one is one too
+        if not _first_unsupported(value):
+            return value
         equations = _or_same(list(map(_replaced, value.eqns)), value.eqns)
         return value if equations is value.eqns else value.replace(eqns=equations)
     if isinstance(value, core.ClosedJaxpr):
