@@ -71,6 +71,27 @@ def test_against_finite_differences_of_clarabel(family):
 
 
 @pytest.mark.slow
+def test_facility_that_sits_on_its_heaviest_customer(dtype):
+    """Witzgall's majority theorem: that is where it sits, if one outweighs all the others."""
+
+    def cost(x, places):
+        return (
+            5 * jnp.linalg.norm(x - places[0]) + jnp.linalg.norm(x[None] - places[1:], axis=1).sum()
+        )
+
+    def solved(places):
+        solution = minimize(cost, np.zeros(3, dtype), (places,))
+        return jnp.append(solution.x, solution.value)
+
+    def exact(places):
+        return jnp.append(places[0], jnp.linalg.norm(places[:1] - places[1:], axis=1).sum())
+
+    places = np.random.default_rng(0).normal(size=(256, 5, 3)).astype(dtype)
+    found, right = (batched(jax.jacrev(function))(places) for function in (solved, exact))
+    np.testing.assert_allclose(found, right, atol=by_precision(dtype, 1e-3, 1e-7))
+
+
+@pytest.mark.slow
 def test_norm_at_its_kink_with_moving_bounds_and_equalities(dtype):
     def solved(t):
         solution = minimize(

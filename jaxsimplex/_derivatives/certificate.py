@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsimplex._arrays import dot, larger, ratio, select
 from jaxsimplex._batch.schedule import run, run_stage
 from jaxsimplex._derivatives.conditions import Certificate, Unknowns, balance, basis_of
-from jaxsimplex._derivatives.pieces import Pieces, has_quadratic_pieces, plane_at
+from jaxsimplex._derivatives.pieces import Pieces, has_quadratic_pieces, tangent_plane
 from jaxsimplex._derivatives.polish import polish
 from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row, first_wall_row
@@ -45,7 +45,8 @@ def solve_certified(
         x = found.x
         force += 0 if found.hessian is None else dot(found.hessian, minimum.step)
     unknowns = Unknowns(x, minimum.weights, *balance(setting, basis, force))
-    certificate = Certificate(setting, basis, found, unknowns, solved)
+    force += dot(dot(unknowns.equalities, basis.picks), setting.equalities.matrix) + unknowns.pins
+    certificate = Certificate(setting, basis, found, unknowns, force, solved)
     if not problem.structure.multipliers:
         return result, certificate, None
     prices = multipliers_of(problem, certificate, unknowns)
@@ -80,7 +81,7 @@ def _conflict(problem: Problem, certificate: Certificate, ledger: Ledger, x: Arr
 
 def _weighted_slope(problem: Problem, pieces: Pieces, weights: Array) -> Array:
     def gradient(cut: Pieces) -> Array:
-        return plane_at(problem, cut.points, *cut).gradient
+        return tangent_plane(problem, cut.rows, cut.points)[1]
 
     return dot(weights, jnp.where(weights[:, None] > 0, lax.map(gradient, pieces), 0))
 

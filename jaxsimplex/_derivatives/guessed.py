@@ -23,7 +23,7 @@ def from_slots(
         *(jnp.pad(vector, (0, 1), constant_values=1) for vector in (held.prices, held.lengths)),
     )
     pieces = Pieces(jnp.broadcast_to(x, (rows.size, x.size)), rows)
-    gradients = lax.map(lambda row: piecewise.plane_at(problem, x, x, row).gradient, rows)
+    gradients = lax.map(lambda row: piecewise.tangent_plane(problem, row, x)[1], rows)
     hessian = piecewise.hessian(problem, Pieces(x[None], rows[-1:]), slots.prices[-1:])
     no = jnp.zeros((), bool)
     return Minimum(jnp.zeros_like(x), no, pieces, gradients, slots.prices, slots), hessian

@@ -93,10 +93,14 @@ def needs_carrying(group: Group) -> bool:
     return not group.is_smooth and group.degree > AFFINE
 
 
+def has_carried_pieces(problem: Problem) -> bool:
+    return any(map(needs_carrying, groups(problem)))
+
+
 def plane_at(problem: Problem, x: Array, point: Array, row: Array) -> Plane:
     """One piece at `x`, by its second-order expansion."""
-    plane, move = functools.partial(_tangent_plane, problem, row), x - point
-    if any(map(needs_carrying, groups(problem))):
+    plane, move = functools.partial(tangent_plane, problem, row), x - point
+    if has_carried_pieces(problem):
         (value, gradient), (_, turn) = jax.jvp(plane, (point,), (move,))
     else:
         (value, gradient), turn = plane(point), jnp.zeros_like(x)
@@ -105,6 +109,7 @@ def plane_at(problem: Problem, x: Array, point: Array, row: Array) -> Plane:
     return Plane(value + jnp.sum((gradient + turn / 2) * move), gradient + turn, blur)
 
 
+@jax.jit
 def hessian(problem: Problem, pieces: Pieces, weights: Array) -> Array | None:
     """The Hessian of the weighted sum of the pieces, or None if all are affine."""
     size, curved = problem.start.size, [g for g in groups(problem) if g.degree > AFFINE]
@@ -144,7 +149,8 @@ def heights_and_force(
             force += pull_back(dot(weights, marks.astype(x.dtype)))
             continue
 
-        def plane(point: Array, mark: Array, group: Group = group) -> tuple[Array, Array]:
+        def plane(piece: tuple[Array, Array], group: Group = group) -> tuple[Array, Array]:
+            point, mark = piece
             rows, pull_back = group.linearize(problem, point)
             slope = jnp.where(mark.any(), pull_back(mark.astype(x.dtype)), 0)
             return jnp.where(mark, rows, 0).sum() + dot(slope, x - point), slope
@@ -153,12 +159,18 @@ def heights_and_force(
         is_own = marks.any(1)
         stand_in = jnp.where(is_own.any(), entry(pieces.points, argmax(is_own)), x)
         points = jnp.where(is_own[:, None], pieces.points, stand_in[None])
-        own_heights, slopes = jax.vmap(plane)(points, marks)
+        # Flat pieces make one product of matrices. The others stay in cache if taken one by one.
+        if needs_carrying(group):
+            own_heights, slopes = lax.map(jax.checkpoint(plane, prevent_cse=False), (points, marks))
+        else:
+            own_heights, slopes = jax.vmap(plane)((points, marks))
         heights, force = heights + own_heights, force + dot(weights, slopes)
     return heights, force
 
 
-def _tangent_plane(problem: Problem, row: Array, point: Array) -> tuple[Array, Array]:
+def tangent_plane(problem: Problem, row: Array, point: Array) -> tuple[Array, Array]:
+    """A piece's value and gradient at its own point."""
+
     def of_group(group: Group) -> tuple[Array, Array]:
         rows, pull_back = group.linearize(problem, point)
         return entry(rows, row - group.first), column(pull_back, row - group.first, rows)

@@ -98,7 +98,8 @@ def _changes(
     masked = {place: jnp.where(is_solved, change, 0) for place, change in moving.items()}
     error = jax.jvp(of_parameters, ({place: leaves[place] for place in moving},), (masked,))[1]
     change = _cancelling(problem, certificate, unknowns, error)
-    value = sum(map(dot, unknowns[1:], error[1:]))
+    # The last term cancels the error of the weights, to first order.
+    value = sum(map(dot, unknowns[1:], error[1:])) + dot(certificate.imbalance, change.x)
     prices = None
     if outputs[1] is not None:
         read = functools.partial(multipliers_of, problem, certificate)

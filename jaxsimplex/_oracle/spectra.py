@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, entry, epsilon, larger, ratio, rough_argmax
-from jaxsimplex._linear import invert
+from jaxsimplex._linear import invert_definite
 from jaxsimplex._problem.program import Instruction, Program
 
 # Eigenvalues closer than this share of the spectrum's width form a cluster, by item size.
@@ -141,13 +141,13 @@ def _outside_cluster(matrix: Array, top: Array) -> Array:
     gaps = (dot(top, dot(centered, top)) * identity - centered) * unit
     least = _CLUSTER[matrix.dtype.itemsize]
 
-    def sharpen(_: Array, near: Array) -> Array:
+    def sharpen(near: Array, _: None) -> tuple[Array, None]:
         """Draws eigenvalues above one half to 1, and the others to 0 (McWeeny, 1960)."""
-        return _product(_product(near, near), 3 * identity - 2 * near)
+        return _product(_product(near, near), 3 * identity - 2 * near), None
 
-    near = least * _product(*invert(gaps + least * identity))
-    cluster = lax.fori_loop(0, _SHARPENINGS, sharpen, near)
-    return unit * _product(identity - cluster, _product(*invert(gaps + cluster)))
+    near = least * invert_definite(gaps + least * identity)
+    cluster = lax.scan(sharpen, near, length=_SHARPENINGS)[0]
+    return unit * _product(identity - cluster, invert_definite(gaps + cluster))
 
 
 def _product(left: Array, right: Array) -> Array:
