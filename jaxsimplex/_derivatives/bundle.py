@@ -55,7 +55,7 @@ class Minimum(NamedTuple):
 class _State(NamedTuple):
     slots: Slots
     cuts: PieceCut
-    # The seeds that have not been held yet, and how often each row has held at this target.
+    # The seeds that may still be tried, and how often each row has held at this target.
     is_unused: Array
     checks: Array
     # What is added to the slope, and the minimum without it.
@@ -152,7 +152,7 @@ def _turn(model: PieceModel, curvature: Curvature | None, seeds: PieceCut, state
         jnp.where(cut.row == UNPRICED, 2, choice),
         [
             lambda: state,
-            lambda: _held(model, curvature, state, cut, move),
+            lambda: _held(model, curvature, seeds.row, state, cut, move),
             lambda: _tilted(model, curvature, state),
         ],
     )
@@ -200,7 +200,12 @@ def _with_held(problem: Problem, state: _State) -> Array:
 
 
 def _held(
-    model: PieceModel, curvature: Curvature | None, state: _State, cut: PieceCut, move: Array
+    model: PieceModel,
+    curvature: Curvature | None,
+    seed_rows: Array,
+    state: _State,
+    cut: PieceCut,
+    move: Array,
 ) -> _State:
     """Raise the cut's price until it is held, or is seen to contradict those that are."""
     length = model.length_of(cut.normal)
@@ -218,9 +223,15 @@ def _held(
     )
     slots = slots._replace(prices=with_entry(slots.prices, slot, price))
     old = jax.tree.map(lambda stack: entry(stack, slot), state.cuts)
+    cuts = with_entry(state.cuts, slot, select(holds, cut, old))
+    # A row that was let go may be needed again, and within a small radius no check would show it.
+    is_let_go = ~jnp.any(
+        seed_rows[:, None] == jnp.where(slots.is_held, cuts.row, UNPRICED)[None], 1
+    )
     return state._replace(
         slots=select(holds, slots, state.slots),
-        cuts=with_entry(state.cuts, slot, select(holds, cut, old)),
+        cuts=cuts,
+        is_unused=state.is_unused | (holds & is_let_go & (seed_rows != UNPRICED)),
         checks=jnp.where(holds, 0, state.checks),
         is_changed=state.is_changed | holds,
     )
