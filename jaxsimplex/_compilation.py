@@ -48,4 +48,5 @@ def solve_compiled(problem: Problem) -> Solution:
         solution = _guess_alone(guess)
         successes.append(solution.success)
         return solution
-    return _jitted(problem)
+    # One call is quicker to dispatch, but under `grad` it is traced twice.
+    return _solve(problem) if is_staging() else _jitted(problem)

@@ -24,7 +24,9 @@ _Outputs = tuple[Result, Multipliers | None]
 _MOST_ORDERS = 2
 
 
+# With the `jit` inside the rule, a solve that is differentiated is not first traced without it.
 @jax.custom_jvp
+@jax.jit
 def solve_differentiably(problem: Problem) -> _Outputs:
     """The result, and the flat multipliers if they were asked for."""
     if not (problem.structure.multipliers or problem.structure.refine):
@@ -39,6 +41,11 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[_Outputs, _Out
     if not moving:
         outputs = solve_differentiably(problem)
         return outputs, jax.tree.map(_zero_tangent, outputs)
+    return _with_changes(problem, moving)
+
+
+@jax.jit
+def _with_changes(problem: Problem, moving: dict[int, Array]) -> tuple[_Outputs, _Outputs]:
     # What is computed from x would be differentiated at the wrong point, were x not refined.
     result, certificate, prices = solve_certified(lax.stop_gradient(problem), refines=True)
     outputs, unknowns = _as_functions(1, problem, certificate, (result, prices))
