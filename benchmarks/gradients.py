@@ -17,6 +17,8 @@ from benchmarks import families
 from benchmarks.common import best_times, print_header, print_machine, print_row
 
 STEP = 1e-5
+# By default qpax smooths its gradients. In 0.1.4, only backend "i" has the right one by G.
+QPAX_OPTIONS = {"default": {}, "exact": {"backend": "i", "target_kappa": 1e-8, "solver_tol": 1e-8}}
 
 
 def share_right(loss, data, gradients, rng):
@@ -61,21 +63,25 @@ def quadratic(sizes, count, rng):
         x0, rows = jnp.zeros_like(q), lambda x: G @ x - h
         return jaxsimplex.minimize(lambda x: x @ P @ x / 2 + q @ x, x0, constraints=rows).x.sum()
 
-    def theirs(P, q, G, h):
-        return qpax.solve_qp_primal((P + P.T) / 2, q, G[:0], h[:0], G, h).sum()
+    def theirs(P, q, G, h, **options):
+        return qpax.solve_qp_primal((P + P.T) / 2, q, G[:0], h[:0], G, h, **options).sum()
 
-    print_header("Variables", "Rows", "µs", "qpax, µs", "Ratio", "Right", "qpax right")
+    print_header("Variables", "Rows", "µs", "Right", "qpax", "µs", "Right", "Ratio")
     for n in sizes:
         M, G = rng.normal(size=(count, n, n)), rng.normal(size=(count, 2 * n, n))
         q, h = 2 * rng.normal(size=(count, n)), rng.uniform(0.5, 1.5, (count, 2 * n))
         data = jax.device_put([M @ M.swapaxes(1, 2) / n + np.eye(n) / 10, q, G, h])
-        mine, peer = (with_gradient(loss, data) for loss in (ours, theirs))
-        runs = (jaxsimplex.batched(mine), jaxsimplex.batched(peer), jax.jit(jax.vmap(peer)))
-        results, seconds = best_times([functools.partial(run, *data) for run in runs])
-        loss, best = (lambda *moved, f=runs[0]: f(*moved)[0]), seconds[1:].min()
-        shares = (f"{share_right(loss, data, found[1], rng):.1%}" for found in results[:2])
-        times = (f"{time / count * 1e6:.1f}" for time in (seconds[0], best))
-        print_row(n, 2 * n, *times, f"{best / seconds[0]:.1f}×", *shares)
+        mine = jaxsimplex.batched(with_gradient(ours, data))
+        for name, options in QPAX_OPTIONS.items():
+            peer = with_gradient(functools.partial(theirs, **options), data)
+            runs = (mine, jaxsimplex.batched(peer), jax.jit(jax.vmap(peer)))
+            results, seconds = best_times([functools.partial(run, *data) for run in runs])
+            loss, best = (lambda *moved, f=mine: f(*moved)[0]), seconds[1:].min()
+            own, other = (
+                (f"{time / count * 1e6:.1f}", f"{share_right(loss, data, found[1], rng):.1%}")
+                for time, found in zip((seconds[0], best), results[:2], strict=True)
+            )
+            print_row(n, 2 * n, *own, name, *other, f"{best / seconds[0]:.1f}×")
 
 
 def main():

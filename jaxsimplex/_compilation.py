@@ -48,5 +48,5 @@ def solve_compiled(problem: Problem) -> Solution:
         solution = _guess_alone(guess)
         successes.append(solution.success)
         return solution
-    # One call is quicker to dispatch, but under `grad` it is traced twice.
+    # `_jitted` is quicker to dispatch, but under `grad` it would be traced twice.
     return _solve(problem) if is_staging() else _jitted(problem)

@@ -24,7 +24,14 @@ from jaxsimplex._arrays import (
     with_entry,
 )
 from jaxsimplex._derivatives.model import PieceCut, PieceModel, first_slots
-from jaxsimplex._derivatives.pieces import Pieces, groups, is_among, may_have_kinks, plane_at
+from jaxsimplex._derivatives.pieces import (
+    Pieces,
+    groups,
+    has_carried_pieces,
+    is_among,
+    may_have_kinks,
+    plane_at,
+)
 from jaxsimplex._derivatives.view import LONG_NUDGE, SHORT_NUDGE, TO_WALL, View
 from jaxsimplex._guess.model import excesses
 from jaxsimplex._guess.slots import Curvature, Slots, pivot
@@ -94,11 +101,7 @@ def _minimum(
     model: PieceModel, curvature: Curvature | None, slots: Slots, cuts: PieceCut
 ) -> Minimum:
     """That of the model with no tilt, where the held cuts meet."""
-    # A side of the radius with no price holds a level direction, along which x stays put.
-    sizes = jnp.abs(model.slope) + dot(slots.prices, jnp.abs(cuts.normal))
-    rounding = 16 * epsilon(sizes) * dot(jnp.abs(slots.directions), sizes)
-    is_side = slots.is_held & (cuts.row == UNPRICED)
-    is_level = is_side & (slots.prices <= rounding)
+    is_side, is_level = slots.is_held & (cuts.row == UNPRICED), _is_level(model, slots, cuts)
     step = _target(slots, model.slope, jnp.where(is_level, 0, cuts.height))
 
     slope = model.slope if curvature is None else model.slope + dot(curvature.hessian, step)
@@ -115,6 +118,13 @@ def _minimum(
         jnp.where(is_piece, weights, 0),
         slots,
     )
+
+
+def _is_level(model: PieceModel, slots: Slots, cuts: PieceCut) -> Array:
+    """A side of the radius with no price holds a level direction, along which x stays put."""
+    sizes = jnp.abs(model.slope) + dot(slots.prices, jnp.abs(cuts.normal))
+    rounding = 16 * epsilon(sizes) * dot(jnp.abs(slots.directions), sizes)
+    return slots.is_held & (cuts.row == UNPRICED) & (slots.prices <= rounding)
 
 
 def _target(slots: Slots, slope: Array, heights: Array) -> Array:
@@ -162,6 +172,10 @@ def _ask(model: PieceModel, state: _State, move: Array) -> PieceCut:
     """A piece of the worst row that has not passed, toward the target. The objective is last."""
     problem, setting, view = model.problem, model.setting, model.view
     x, way = view.x, model.lifted(move)
+    if has_carried_pieces(problem):
+        # A move along a level direction would stay on a norm's kink, and not get clear of it.
+        heights = jnp.where(_is_level(model, state.slots, state.cuts), 0, state.cuts.height)
+        way = model.lifted(_target(state.slots, model.slope + state.tilt, heights))
     within = way * smaller(ratio(view.radius, view.length(way), 1), 1)
     point = view.near(setting, within, SHORT_NUDGE * view.resolution)
 
@@ -171,7 +185,8 @@ def _ask(model: PieceModel, state: _State, move: Array) -> PieceCut:
 
     walls = lax.cond(view.is_careful, beyond_walls, lambda: jnp.zeros_like(model.walls))
     share = jnp.where(view.is_careful, TO_WALL, 1).astype(x.dtype)
-    rows = excesses(setting, functions.values(problem, "constraints", point), x + way / share)
+    end = x + model.lifted(move) / share
+    rows = excesses(setting, functions.values(problem, "constraints", point), end)
     rows = jnp.concatenate([jnp.full(1, jnp.finfo(x.dtype).tiny ** 0.5, x.dtype), rows, walls])
     rows = jnp.where((_with_held(problem, state) < _CHECKS) & (rows > 0), rows, 0)
     row = rough_argmax(rows)
@@ -225,13 +240,13 @@ def _held(
     old = jax.tree.map(lambda stack: entry(stack, slot), state.cuts)
     cuts = with_entry(state.cuts, slot, select(holds, cut, old))
     # A row that was let go may be needed again, and within a small radius no check would show it.
-    is_let_go = ~jnp.any(
+    is_absent = ~jnp.any(
         seed_rows[:, None] == jnp.where(slots.is_held, cuts.row, UNPRICED)[None], 1
     )
     return state._replace(
         slots=select(holds, slots, state.slots),
         cuts=cuts,
-        is_unused=state.is_unused | (holds & is_let_go & (seed_rows != UNPRICED)),
+        is_unused=state.is_unused | (holds & is_absent & (seed_rows != UNPRICED)),
         checks=jnp.where(holds, 0, state.checks),
         is_changed=state.is_changed | holds,
     )

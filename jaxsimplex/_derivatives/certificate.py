@@ -46,7 +46,9 @@ def solve_certified(
         force += 0 if found.hessian is None else dot(found.hessian, minimum.step)
     unknowns = Unknowns(x, minimum.weights, *balance(setting, basis, force))
     force += dot(dot(unknowns.equalities, basis.picks), setting.equalities.matrix) + unknowns.pins
-    certificate = Certificate(setting, basis, found, unknowns, force, solved)
+    certificate = Certificate(
+        setting, basis, found, unknowns, jnp.where(found.is_correctable, force, 0), solved
+    )
     if not problem.structure.multipliers:
         return result, certificate, None
     prices = multipliers_of(problem, certificate, unknowns)

@@ -6,17 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot
+from jaxsimplex._arrays import dot, select
 from jaxsimplex._derivatives.pieces import heights_and_force
-from jaxsimplex._derivatives.strides import Polished
+from jaxsimplex._derivatives.strides import CORRECTIONS, Polished
 from jaxsimplex._linear import Inverse, invert
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.probe import UNPRICED
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-
-# Each leaves the share of the error by which the slots' directions are off: see `has_arrived`.
-_CORRECTIONS = 4
 
 
 class Unknowns(NamedTuple):
@@ -94,18 +91,20 @@ def respond(certificate: Certificate, error: Unknowns) -> Unknowns:
     def rates(force: Array) -> Array:
         return dot(slots.directions[:, :-1], subspace.reduce(force))
 
-    def corrected(guess: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        move, weights = guess
+    def corrected(old: tuple[Array, Array], is_due: Array) -> tuple[tuple[Array, Array], None]:
+        move, weights = old
         stretch = jnp.where(is_real, error.weights + dot(minimum.gradients, move), 0)
         force = dot(weights, minimum.gradients)
         parts = jnp.where(slots.is_free, rates(pushed(move) + force), stretch)
         move -= subspace.lift_direction(dot(parts, slots.directions[:, :-1]))
-        return (move, weights - jnp.where(is_real, rates(pushed(move) + force), 0)), None
+        weights -= jnp.where(is_real, rates(pushed(move) + force), 0)
+        return select(is_due, (move, weights), old), None
 
     move = -jnp.where(setting.lower == setting.upper, error.pins, 0)
     missed = error.equalities + dot(basis.picks, dot(setting.equalities.matrix, move))
     move -= dot(basis.inverse.solve(missed), subspace.solved)
     start = move, jnp.zeros_like(error.weights)
-    move, weights = lax.scan(corrected, start, length=_CORRECTIONS)[0]
+    are_due = (jnp.arange(CORRECTIONS) == 0) | found.is_correctable
+    move, weights = lax.scan(corrected, start, are_due)[0]
     force = pushed(move) + dot(weights, minimum.gradients)
     return Unknowns(move, weights, *balance(setting, basis, force))

@@ -14,7 +14,6 @@ from jaxsimplex._arrays import (
     dot,
     epsilon,
     generic_direction,
-    larger,
     with_entry,
 )
 from jaxsimplex._derivatives.pieces import Plane
@@ -24,10 +23,6 @@ from jaxsimplex._guess.slots import Curvature, Slots, factor
 from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-
-# In resolutions. Rounding alone can make a step of a few, and a side that stopped one would pass
-# for a level direction.
-_LEAST_ROOM = 8.0
 
 
 class PieceCut(NamedTuple):
@@ -102,9 +97,8 @@ def first_slots(
 
     is_held, rates = free & ~is_free, dot(directions, model.slope)
     signs = jnp.where(is_held & (rates >= 0), -1, 1).astype(rates.dtype)
-    radius = view.radius if hessian is None else larger(view.radius, _LEAST_ROOM * view.resolution)
     # Unequal, so that no corner lies on a kink.
-    room = radius * view.size * (0.75 + generic_direction(view.x) / 4)
+    room = view.radius * view.size * (0.75 + generic_direction(view.x) / 4)
     sides = jax.tree.map(lambda leaf: jnp.zeros((free.size, *leaf.shape), leaf.dtype), first)
     sides = sides._replace(
         row=sides.row + UNPRICED, height=-jnp.pad(room, (0, 1)), normal=signs[:, None] * identity

@@ -13,8 +13,20 @@ from jaxsimplex._derivatives.bundle import minimize_pieces
 from jaxsimplex._derivatives.guessed import from_slots
 from jaxsimplex._derivatives.pieces import Pieces, has_carried_pieces, has_quadratic_pieces
 from jaxsimplex._derivatives.refine import refined
-from jaxsimplex._derivatives.seeds import at_x_if_smooth, clear_of_kinks, heaviest, moved
-from jaxsimplex._derivatives.strides import Polished, Progress, first_progress, has_arrived, stepped
+from jaxsimplex._derivatives.seeds import (
+    at_x_if_smooth,
+    clear_of_kinks,
+    heaviest,
+    moved,
+    spread_out,
+)
+from jaxsimplex._derivatives.strides import (
+    Polished,
+    Progress,
+    first_progress,
+    stepped,
+    with_own_hessian,
+)
 from jaxsimplex._derivatives.view import View
 from jaxsimplex._oracle.probe import first_wall_row
 from jaxsimplex._oracle.setting import Setting
@@ -34,7 +46,8 @@ def polish(
     x, (slots, rows, is_known) = result.x, clues.active_set
 
     def as_guessed() -> tuple[Result, Polished]:
-        return result, Polished(x, x, clues.setting, *from_slots(problem, x, slots, rows), is_known)
+        model = from_slots(problem, x, slots, rows)
+        return result, Polished(x, x, clues.setting, *model, is_known, is_known)
 
     if problem.structure.only_guess:
         return as_guessed()
@@ -51,16 +64,17 @@ def _by_newton(
 
     def next_pass(state: Progress) -> Progress:
         # Moving a point may change its piece, and the weights belong to the old ones.
-        weighted = at_x_if_smooth(problem, state.view, state.seeds), state.weights
+        old = spread_out(problem, setting, state.view, state.seeds)
+        weighted = at_x_if_smooth(problem, state.view, old), state.weights
         last, is_spent = state.found.minimum, state.num_passes == _MOST_PASSES - 1
 
-        def onward(hessian: Array | None) -> Progress:
+        def after_step(hessian: Array | None) -> Progress:
             seeds = state.seeds._replace(points=state.seeds.points + state.haste.leap[None])
             found = _modelled(problem, setting, state.view, seeds, hessian)
             return stepped(problem, result, state, found)
 
         if not has_carried_pieces(problem):
-            return onward(piecewise.hessian(problem, *weighted))
+            return after_step(piecewise.hessian(problem, *weighted))
         # At a norm's kink, huge curvatures must cancel against those of the very same pieces.
         may_end = (state.num_settled > 0) | is_spent
         weighted = select(may_end, (last.pieces, last.weights), weighted)
@@ -71,15 +85,13 @@ def _by_newton(
             lambda: state.found.hessian,
             lambda: piecewise.hessian(problem, *weighted),
         )
-        found = state.found._replace(hessian=hessian, is_converged=has_arrived(state, hessian))
+        found = with_own_hessian(state, hessian)
         ended = state._replace(found=found, num_passes=state.num_passes + 1)
-        return lax.cond(found.is_converged | is_spent, lambda: ended, lambda: onward(hessian))
+        return lax.cond(found.is_converged | is_spent, lambda: ended, lambda: after_step(hessian))
 
     def goes_on(state: Progress) -> Array:
         return is_solved & ~state.found.is_converged & (state.num_passes < _MOST_PASSES)
 
-    if not has_carried_pieces(problem):
-        seeds = moved(problem, setting, view, seeds)
     hessian = piecewise.hessian.eval_shape(problem, seeds, weights)
     blank = zeros_like(_modelled.eval_shape(problem, setting, view, seeds, hessian))
     blank = blank._replace(x=result.x, origin=result.x, setting=setting)
@@ -100,7 +112,8 @@ def _modelled(
     seeds = at_x_if_smooth(problem, view, moved(problem, setting, view, seeds))
     suited = _with_soft_basis(problem, setting, view, hessian)
     minimum = minimize_pieces(problem, suited, view, seeds, hessian)
-    return Polished(view.x, view.x, suited, minimum, hessian, jnp.zeros((), bool))
+    no = jnp.zeros((), bool)
+    return Polished(view.x, view.x, suited, minimum, hessian, no, ~no)
 
 
 def _first_view(problem: Problem, result: Result, seeds: Pieces) -> View:

@@ -57,6 +57,24 @@ def moved(problem: Problem, setting: Setting, view: View, pieces: Pieces) -> Pie
     return pieces._replace(points=jax.vmap(one)(pieces.points))
 
 
+def nudged(problem: Problem, setting: Setting, view: View, pieces: Pieces) -> Pieces:
+    """The pieces barely moved. Along a level direction, a far point may be on a norm's kink."""
+    nudge = LONG_NUDGE * view.spread(problem) / 2
+    points = jax.vmap(lambda point: view.near(setting, point - view.x, nudge))(pieces.points)
+    return pieces._replace(points=points)
+
+
+def spread_out(problem: Problem, setting: Setting, view: View, pieces: Pieces) -> Pieces:
+    """The pieces at points no nearer than `moved` leaves them. Nearer, a norm is more curved."""
+
+    def one(point: Array) -> Array:
+        is_near = view.length(point - view.x) < view.spread(problem) / 2
+        new = view.near(setting, view.clear_of_x(problem, point - view.x), 0)
+        return jnp.where(is_near, new, point)
+
+    return pieces._replace(points=jax.vmap(one)(pieces.points))
+
+
 def clear_of_kinks(
     problem: Problem, setting: Setting, view: View, pieces: Pieces, gradients: Array
 ) -> Pieces:

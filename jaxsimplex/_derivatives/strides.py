@@ -16,7 +16,7 @@ from jaxsimplex._derivatives.pieces import (
     needs_carrying,
     tangent_plane,
 )
-from jaxsimplex._derivatives.seeds import is_alone, objective_first
+from jaxsimplex._derivatives.seeds import is_alone, moved, nudged, objective_first
 from jaxsimplex._derivatives.view import View
 from jaxsimplex._guess.form import forms_of
 from jaxsimplex._oracle import functions
@@ -31,6 +31,10 @@ _ROOM = 4.0
 _RISE = 16.0
 # Before this many passes, short steps that do not shrink may yet be closing in on a norm's kink.
 _PATIENCE = 5
+# The share by which a last step may turn the slopes, by item size. The weights are off by as much.
+_MOST_TURN = {4: 1e-3, 8: 1.5e-6}
+# How often `respond` corrects its answer.
+CORRECTIONS = 4
 
 
 class Polished(NamedTuple):
@@ -43,12 +47,14 @@ class Polished(NamedTuple):
     minimum: Minimum
     hessian: Array | None
     is_converged: Array
+    # Whether the slots' directions fit the Hessian well enough for corrections to converge.
+    is_correctable: Array
 
 
 class Haste(NamedTuple):
     """Carried pieces are sought at once as near as Newton's method should come: a step squared.
 
-    That halves the passes. It ends for good at the first step that is cut short or refused.
+    That halves the passes. It ends for good at a step that is cut short, refused or zero.
     """
 
     # How far a step may go beyond so small a radius, or zero once haste has ended.
@@ -76,6 +82,9 @@ def first_progress(
     if has_carried_pieces(problem):
         haste = haste._replace(reach=view.radius)
         view = view._replace(radius=larger(view.radius**2, view.resolution))
+        seeds = nudged(problem, blank.setting, view, seeds)
+    else:
+        seeds = moved(problem, blank.setting, view, seeds)
     return Progress(blank, view, seeds, weights, haste, view.scale * jnp.inf, none, none)
 
 
@@ -125,17 +134,22 @@ def stepped(problem: Problem, result: Result, state: Progress, found: Polished) 
     )
 
 
-def has_arrived(state: Progress, hessian: Array) -> Array:
-    """Whether the last model, of carried pieces, is the final one. `hessian` is its pieces' own.
+def with_own_hessian(state: Progress, hessian: Array) -> Polished:
+    """The last model of carried pieces with their own Hessian, and whether it is the final one.
 
-    The model's directions were made for an earlier Hessian. `respond` can mend a small difference.
+    Its directions were made for an earlier Hessian, and each correction in `respond` leaves the
+    share `misfit` of the error. A small one is worth one more pass, and no more.
     """
-    slots = state.found.minimum.slots
+    found, slots = state.found, state.found.minimum.slots
     free = jnp.where(slots.is_free[:, None], slots.directions[:, :-1], 0)
     products = lax.map(lambda row: dot(free, dot(hessian, row)), free)
-    error = jnp.abs(products - jnp.diag(slots.is_free).astype(free.dtype)).sum(1).max()
-    is_suited = error <= epsilon(error) ** (1 / 6)
-    return state.num_settled >= jnp.where(is_suited, 1, 2)
+    misfit = jnp.abs(products - jnp.diag(slots.is_free).astype(free.dtype)).sum(1).max()
+    is_negligible = misfit**CORRECTIONS <= epsilon(misfit) ** (2 / 3)
+    return found._replace(
+        hessian=hessian,
+        is_correctable=misfit < 1,
+        is_converged=state.num_settled >= jnp.where(is_negligible, 1, 2),
+    )
 
 
 def _value_inside_domain(problem: Problem, setting: Setting, x: Array) -> Array:
@@ -147,7 +161,7 @@ def _value_inside_domain(problem: Problem, setting: Setting, x: Array) -> Array:
 
 
 def _radius_after(problem: Problem, view: View, found: Polished, is_hasty: Array) -> Array:
-    """Room for the step after a whole one. Quadratics need much less."""
+    """Room for the step after a whole one: its square, for quadratics or in haste."""
     length = view.length(found.minimum.step)
     shrink = jnp.where(is_hasty | has_quadratic_pieces(problem), smaller(length, 1), 1)
     # The pieces of a norm must go on surrounding its kink, which may be as far off as the step.
@@ -162,7 +176,7 @@ def _turns_slopes(view: View, found: Polished) -> Array:
     minimum = found.minimum
     turn = dot(jnp.abs(dot(found.hessian, minimum.step)), view.size)
     slope = dot(dot(jnp.abs(minimum.weights), jnp.abs(minimum.gradients)), view.size)
-    return turn > epsilon(turn) ** (1 / 3) / 4 * slope
+    return turn > _MOST_TURN[turn.dtype.itemsize] * slope
 
 
 def _is_settled(problem: Problem, state: Progress, found: Polished, length: Array) -> Array:
@@ -182,8 +196,8 @@ def _is_settled(problem: Problem, state: Progress, found: Polished, length: Arra
     # of the first pass rests on the ledger's weights.
     has_kink = jnp.any(is_carried & ~is_alone(minimum.pieces))
     is_short = (state.num_passes > 0) & (length <= _ROOM * view.resolution)
-    has_given_up = has_stalled & (state.num_passes >= _PATIENCE)
-    is_enough = jnp.where(_turns_slopes(view, found), has_given_up, has_stalled | is_short)
+    is_at_rounding = has_stalled & (state.num_passes >= _PATIENCE)
+    is_enough = jnp.where(_turns_slopes(view, found), is_at_rounding, has_stalled | is_short)
     return ~jnp.any(is_far & is_carried) & jnp.where(has_kink, is_enough, is_exact)
 
 
