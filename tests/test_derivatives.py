@@ -92,6 +92,23 @@ def test_facility_that_sits_on_its_heaviest_customer(dtype):
 
 
 @pytest.mark.slow
+def test_norm_at_its_kink_beside_level_directions(dtype):
+    """Only `B @ x` is unique, and it stays at `a`. A few are wrong, as the docs say."""
+    rng = np.random.default_rng(0)
+    B, a, pull = (rng.normal(size=shape).astype(dtype) for shape in ((3, 5), (256, 3), (256, 3)))
+    pull *= rng.uniform(0.1, 0.8, (256, 1)) / np.linalg.norm(pull, axis=1, keepdims=True)
+
+    def image(a, c):
+        def cost(x):
+            return jnp.sum((B @ x - c) ** 2) / 2 + jnp.linalg.norm(B @ x - a)
+
+        return B @ minimize(cost, np.zeros(5, dtype)).x
+
+    errors = np.abs(batched(jax.jacrev(image))(a, a + pull) - np.eye(3)[None]).max((1, 2))
+    assert np.mean(errors < by_precision(dtype, 5e-3, 1e-5)) > 0.9
+
+
+@pytest.mark.slow
 def test_norm_at_its_kink_with_moving_bounds_and_equalities(dtype):
     def solved(t):
         solution = minimize(

@@ -23,13 +23,14 @@ from jaxsimplex._arrays import (
     smaller,
     with_entry,
 )
-from jaxsimplex._derivatives.model import PieceCut, PieceModel, first_slots
+from jaxsimplex._derivatives.model import PieceCut, PieceModel, first_slots, stiff_projector
 from jaxsimplex._derivatives.pieces import (
     Pieces,
     groups,
     has_carried_pieces,
     is_among,
     may_have_kinks,
+    may_hold_norm,
     plane_at,
 )
 from jaxsimplex._derivatives.view import LONG_NUDGE, SHORT_NUDGE, TO_WALL, View
@@ -81,7 +82,10 @@ def minimize_pieces(
     """The model's minimum. `seeds` are tried first, and begin with a piece of the objective."""
     planes = lax.map(lambda seed: plane_at(problem, view.x, *seed), seeds)
     walls = functions.walls(problem, view.x)
-    model = PieceModel(problem, setting, view, planes.value[0], planes.gradient[0], walls)
+    stiff = None
+    if hessian is not None and may_hold_norm(problem) and has_carried_pieces(problem):
+        stiff = stiff_projector(view, hessian, planes.gradient[0])
+    model = PieceModel(problem, setting, view, planes.value[0], planes.gradient[0], walls, stiff)
     known = lax.map(lambda seed: model.cut(*seed), (*seeds, planes))
     first = jax.tree.map(lambda stack: stack[0], known)
     curvature, slots, cuts = first_slots(model, hessian, first)
@@ -101,7 +105,11 @@ def _minimum(
     model: PieceModel, curvature: Curvature | None, slots: Slots, cuts: PieceCut
 ) -> Minimum:
     """That of the model with no tilt, where the held cuts meet."""
-    is_side, is_level = slots.is_held & (cuts.row == UNPRICED), _is_level(model, slots, cuts)
+    # A side of the radius with no price holds a level direction, along which x stays put.
+    sizes = jnp.abs(model.slope) + dot(slots.prices, jnp.abs(cuts.normal))
+    rounding = 16 * epsilon(sizes) * dot(jnp.abs(slots.directions), sizes)
+    is_side = slots.is_held & (cuts.row == UNPRICED)
+    is_level = is_side & (slots.prices <= rounding)
     step = _target(slots, model.slope, jnp.where(is_level, 0, cuts.height))
 
     slope = model.slope if curvature is None else model.slope + dot(curvature.hessian, step)
@@ -118,13 +126,6 @@ def _minimum(
         jnp.where(is_piece, weights, 0),
         slots,
     )
-
-
-def _is_level(model: PieceModel, slots: Slots, cuts: PieceCut) -> Array:
-    """A side of the radius with no price holds a level direction, along which x stays put."""
-    sizes = jnp.abs(model.slope) + dot(slots.prices, jnp.abs(cuts.normal))
-    rounding = 16 * epsilon(sizes) * dot(jnp.abs(slots.directions), sizes)
-    return slots.is_held & (cuts.row == UNPRICED) & (slots.prices <= rounding)
 
 
 def _target(slots: Slots, slope: Array, heights: Array) -> Array:
@@ -172,10 +173,6 @@ def _ask(model: PieceModel, state: _State, move: Array) -> PieceCut:
     """A piece of the worst row that has not passed, toward the target. The objective is last."""
     problem, setting, view = model.problem, model.setting, model.view
     x, way = view.x, model.lifted(move)
-    if has_carried_pieces(problem):
-        # A move along a level direction would stay on a norm's kink, and not get clear of it.
-        heights = jnp.where(_is_level(model, state.slots, state.cuts), 0, state.cuts.height)
-        way = model.lifted(_target(state.slots, model.slope + state.tilt, heights))
     within = way * smaller(ratio(view.radius, view.length(way), 1), 1)
     point = view.near(setting, within, SHORT_NUDGE * view.resolution)
 
@@ -185,15 +182,18 @@ def _ask(model: PieceModel, state: _State, move: Array) -> PieceCut:
 
     walls = lax.cond(view.is_careful, beyond_walls, lambda: jnp.zeros_like(model.walls))
     share = jnp.where(view.is_careful, TO_WALL, 1).astype(x.dtype)
-    end = x + model.lifted(move) / share
-    rows = excesses(setting, functions.values(problem, "constraints", point), end)
+    rows = excesses(setting, functions.values(problem, "constraints", point), x + way / share)
     rows = jnp.concatenate([jnp.full(1, jnp.finfo(x.dtype).tiny ** 0.5, x.dtype), rows, walls])
     rows = jnp.where((_with_held(problem, state) < _CHECKS) & (rows > 0), rows, 0)
     row = rough_argmax(rows)
     row = jnp.where(entry(rows, row) > 0, row, UNPRICED)
 
     count = entry(state.checks, jnp.maximum(row, 0))
-    clear = view.near(setting, view.clear_of_x(problem, way), LONG_NUDGE * view.spread(problem))
+    clear = view.near(
+        setting,
+        view.clear_of_x(problem, model.across_kinks(way)),
+        LONG_NUDGE * view.spread(problem),
+    )
     opposite = view.near(setting, within, -SHORT_NUDGE * view.resolution)
     point = jnp.where(count == 0, clear, jnp.where(count == 1, point, opposite))
     point = jnp.where(is_among(problem, row, may_have_kinks), point, x)

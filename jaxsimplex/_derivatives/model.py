@@ -4,6 +4,7 @@ The objective is its first piece plus an extra variable, which is at least every
 excess over that one. So vectors here have one entry more than x.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,12 +15,15 @@ from jaxsimplex._arrays import (
     dot,
     epsilon,
     generic_direction,
+    ratio,
+    smaller,
     with_entry,
 )
 from jaxsimplex._derivatives.pieces import Plane
 from jaxsimplex._derivatives.view import TO_WALL, View
 from jaxsimplex._guess.model import margin
 from jaxsimplex._guess.slots import Curvature, Slots, factor
+from jaxsimplex._linear import invert_definite
 from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
@@ -51,6 +55,8 @@ class PieceModel(NamedTuple):
     level: Array
     gradient: Array
     walls: Array
+    # See `stiff_projector`. None where there can be no norm.
+    stiff: Array | None
 
     @property
     def slope(self) -> Array:
@@ -61,6 +67,15 @@ class PieceModel(NamedTuple):
 
     def length_of(self, normal: Array) -> Array:
         return dot(jnp.abs(normal), jnp.append(self.view.size, self.view.scale))
+
+    def across_kinks(self, way: Array) -> Array:
+        """The way, with its part across a norm's kink made to outweigh its part along it."""
+        if self.stiff is None:
+            return way
+        view = self.view
+        part = dot(self.stiff, way / view.size) * view.size
+        gain = 4 * ratio(view.length(way), view.length(part))
+        return way + part * smaller(gain, view.resolution**-0.5)
 
     def cut(self, point: Array, row: Array, plane: Plane) -> PieceCut:
         value, gradient, blur = plane
@@ -76,6 +91,21 @@ class PieceModel(NamedTuple):
         noise += dot(blur, jnp.abs(x - point))
         blur = jnp.pad(subspace.reduce_sizes(blur), (0, 1)) + 4 * epsilon(x) * jnp.abs(normal)
         return PieceCut(point, row, gradient, height, normal, noise, blur)
+
+
+def stiff_projector(view: View, hessian: Array, slope: Array) -> Array:
+    """Roughly the projector on the directions across a norm's kink, in units of `view.size`.
+
+    Their curvature is about slope / radius, and that of the others about the slope. So
+    (H / (H + μ))⁴, with μ between the two, keeps the first and drops the rest.
+    """
+    identity = jnp.eye(len(hessian), dtype=hessian.dtype)
+    between = dot(jnp.abs(slope), view.size) * lax.rsqrt(view.radius) / 4
+    shifted = hessian * jnp.outer(view.size, view.size) + between * identity
+    power = identity - between * invert_definite(shifted)
+    for _ in range(2):
+        power = lax.map(functools.partial(dot, power), power)
+    return jnp.where(jnp.isfinite(power), power, 0)
 
 
 def first_slots(

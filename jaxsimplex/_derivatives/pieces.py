@@ -97,6 +97,11 @@ def has_carried_pieces(problem: Problem) -> bool:
     return any(map(needs_carrying, groups(problem)))
 
 
+def may_hold_norm(problem: Problem) -> bool:
+    given = (problem.structure.objective, problem.structure.constraints)
+    return any(_may_hide_kink(function.program) for function in given if function)
+
+
 def plane_at(problem: Problem, x: Array, point: Array, row: Array) -> Plane:
     """One piece at `x`, by its second-order expansion."""
     plane, move = functools.partial(tangent_plane, problem, row), x - point

@@ -14,7 +14,14 @@ from jaxsimplex._arrays import (
     ratio,
     with_entry,
 )
-from jaxsimplex._derivatives.pieces import Pieces, groups, is_among, may_have_kinks, plane_at
+from jaxsimplex._derivatives.pieces import (
+    Pieces,
+    groups,
+    is_among,
+    may_have_kinks,
+    may_hold_norm,
+    plane_at,
+)
 from jaxsimplex._derivatives.view import LONG_NUDGE, View
 from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED
 from jaxsimplex._oracle.setting import Setting
@@ -57,8 +64,13 @@ def moved(problem: Problem, setting: Setting, view: View, pieces: Pieces) -> Pie
     return pieces._replace(points=jax.vmap(one)(pieces.points))
 
 
-def nudged(problem: Problem, setting: Setting, view: View, pieces: Pieces) -> Pieces:
-    """The pieces barely moved. Along a level direction, a far point may be on a norm's kink."""
+def nudged_off_norms(problem: Problem, setting: Setting, view: View, pieces: Pieces) -> Pieces:
+    """The pieces barely moved. Even a far point may be on a norm's kink, where curvature is huge.
+
+    Other kinks are left alone, since a point that is beside one would change its piece.
+    """
+    if not may_hold_norm(problem):
+        return pieces
     nudge = LONG_NUDGE * view.spread(problem) / 2
     points = jax.vmap(lambda point: view.near(setting, point - view.x, nudge))(pieces.points)
     return pieces._replace(points=points)

@@ -16,7 +16,7 @@ from jaxsimplex._derivatives.pieces import (
     needs_carrying,
     tangent_plane,
 )
-from jaxsimplex._derivatives.seeds import is_alone, moved, nudged, objective_first
+from jaxsimplex._derivatives.seeds import is_alone, moved, nudged_off_norms, objective_first
 from jaxsimplex._derivatives.view import View
 from jaxsimplex._guess.form import forms_of
 from jaxsimplex._oracle import functions
@@ -33,6 +33,8 @@ _RISE = 16.0
 _PATIENCE = 5
 # The share by which a last step may turn the slopes, by item size. The weights are off by as much.
 _MOST_TURN = {4: 1e-3, 8: 1.5e-6}
+# Smooth pieces turn their slopes by a few times the step's length, and a norm's kink by far more.
+_SHARP = 32.0
 # How often `respond` corrects its answer.
 CORRECTIONS = 4
 
@@ -54,7 +56,7 @@ class Polished(NamedTuple):
 class Haste(NamedTuple):
     """Carried pieces are sought at once as near as Newton's method should come: a step squared.
 
-    That halves the passes. It ends for good at a step that is cut short, refused or zero.
+    That halves the passes. It ends for good at the first step that does not bear it out.
     """
 
     # How far a step may go beyond so small a radius, or zero once haste has ended.
@@ -82,7 +84,7 @@ def first_progress(
     if has_carried_pieces(problem):
         haste = haste._replace(reach=view.radius)
         view = view._replace(radius=larger(view.radius**2, view.resolution))
-        seeds = nudged(problem, blank.setting, view, seeds)
+        seeds = nudged_off_norms(problem, blank.setting, view, seeds)
     else:
         seeds = moved(problem, blank.setting, view, seeds)
     return Progress(blank, view, seeds, weights, haste, view.scale * jnp.inf, none, none)
@@ -105,12 +107,15 @@ def stepped(problem: Problem, result: Result, state: Progress, found: Polished) 
     rise *= larger(problem.tol, DEFAULT_TOL[x.dtype.itemsize])
     is_taken = is_sound & (value <= result.value + rise)
     is_whole = is_taken & ~is_cut_short
-    is_hasty = is_whole & (state.haste.reach > 0)
+    was_hasty, is_sharp = is_whole & (state.haste.reach > 0), _turn(view, found) > _SHARP * length
+    is_hasty = was_hasty & ~is_sharp
     haste = Haste(
         jnp.where(is_hasty, _ROOM * length, 0),
         jnp.where(is_hasty & (length > view.radius), x - view.x, 0),
     )
     radius = jnp.where(is_cut_short, _ROOM * reach, _radius_after(problem, view, found, is_hasty))
+    # The first Hessian, from the solve's own points, can be far too steep at a norm's kink.
+    radius = jnp.where(was_hasty & is_sharp, larger(radius, view.radius), radius)
     view = view._replace(
         x=jnp.where(is_taken, x, view.x),
         radius=larger(jnp.where(is_taken, radius, smaller(length, reach) / _ROOM), view.resolution),
@@ -165,18 +170,22 @@ def _radius_after(problem: Problem, view: View, found: Polished, is_hasty: Array
     length = view.length(found.minimum.step)
     shrink = jnp.where(is_hasty | has_quadratic_pieces(problem), smaller(length, 1), 1)
     # The pieces of a norm must go on surrounding its kink, which may be as far off as the step.
-    least = jnp.where(_turns_slopes(view, found), _ROOM * length, 0)
+    least = jnp.where(_spoils_weights(view, found), _ROOM * length, 0)
     return jnp.where(length <= _ROOM * view.resolution, least, _ROOM * length * shrink)
 
 
-def _turns_slopes(view: View, found: Polished) -> Array:
-    """Whether the step spoils the weights. At a norm's kink even a very short one does."""
+def _turn(view: View, found: Polished) -> Array:
+    """The share by which the step turns the slopes. At a norm's kink even a short one does much."""
     if found.hessian is None:
-        return jnp.zeros((), bool)
+        return jnp.zeros_like(view.radius)
     minimum = found.minimum
-    turn = dot(jnp.abs(dot(found.hessian, minimum.step)), view.size)
+    change = dot(jnp.abs(dot(found.hessian, minimum.step)), view.size)
     slope = dot(dot(jnp.abs(minimum.weights), jnp.abs(minimum.gradients)), view.size)
-    return turn > _MOST_TURN[turn.dtype.itemsize] * slope
+    return ratio(change, slope)
+
+
+def _spoils_weights(view: View, found: Polished) -> Array:
+    return _turn(view, found) > _MOST_TURN[view.x.dtype.itemsize]
 
 
 def _is_settled(problem: Problem, state: Progress, found: Polished, length: Array) -> Array:
@@ -197,7 +206,7 @@ def _is_settled(problem: Problem, state: Progress, found: Polished, length: Arra
     has_kink = jnp.any(is_carried & ~is_alone(minimum.pieces))
     is_short = (state.num_passes > 0) & (length <= _ROOM * view.resolution)
     is_at_rounding = has_stalled & (state.num_passes >= _PATIENCE)
-    is_enough = jnp.where(_turns_slopes(view, found), is_at_rounding, has_stalled | is_short)
+    is_enough = jnp.where(_spoils_weights(view, found), is_at_rounding, has_stalled | is_short)
     return ~jnp.any(is_far & is_carried) & jnp.where(has_kink, is_enough, is_exact)
 
 
