@@ -17,9 +17,9 @@ import numpy as np
 import jaxsimplex
 from benchmarks.common import print_header, print_row
 
-KINDS = ("qp", "cone", "lasso", "lad", "entropy", "barrier")
+KINDS = ("qp", "cone", "lasso", "lad", "entropy", "barrier", "group")
 TOLERANCES = {"float32": 5e-3, "float64": 1e-5}
-MOST_CONDITION, MARGIN, PARAMETERS = 1e3, 0.05, 3
+MOST_CONDITION, MARGIN, PARAMETERS, GROUP_SIZE = 1e3, 0.05, 3, 3
 
 
 class Data(NamedTuple):
@@ -42,16 +42,21 @@ class Truth(NamedTuple):
 
 def smooth_part(kind, x, d):
     term = {
-        "qp": lambda: jnp.sum((d.M @ x - d.m) ** 2) / 2,
-        "lasso": lambda: jnp.sum((d.M @ x - d.m) ** 2) / 2,
+        **dict.fromkeys(("qp", "lasso", "group"), lambda: jnp.sum((d.M @ x - d.m) ** 2) / 2),
         "entropy": lambda: jax.scipy.special.xlogy(x, x).sum(),
         "barrier": lambda: -d.level * jnp.log(d.b - d.A @ x).sum(),
     }.get(kind, int)()
     return d.cost @ x + term
 
 
+def group_norms(x):
+    return jnp.linalg.norm(jnp.pad(x, (0, -x.size % GROUP_SIZE)).reshape(-1, GROUP_SIZE), axis=1)
+
+
 def switches(kind, x, d):
-    """The constraints, the equalities, or the arguments of `abs`."""
+    """The constraints, the equalities, or the arguments of `abs`; or x and its groups' norms."""
+    if kind == "group":
+        return d.level * jnp.append(x, group_norms(jnp.where(x == 0, 1, x)))
     if kind == "cone":
         return jnp.append(d.A @ x - d.b, jnp.linalg.norm(d.M @ x - d.m) - d.level)
     return d.level * x if kind == "lasso" else d.A @ x - d.b
@@ -62,6 +67,10 @@ def solve(kind, d):
     if kind in ("lasso", "lad"):
         return jaxsimplex.minimize(
             lambda x: smooth_part(kind, x, d) + jnp.abs(rows(x)).sum(), start
+        )
+    if kind == "group":
+        return jaxsimplex.minimize(
+            lambda x: smooth_part(kind, x, d) + d.level * group_norms(x).sum(), start
         )
     options = {
         "qp": {"constraints": rows},
@@ -87,6 +96,8 @@ def draw(rng, kind, n):
     if kind in ("lasso", "lad"):
         prices, values = signs * np.where(is_active, 1 - away, 1), signs * away * ~is_active
         x, A = (values, A) if kind == "lasso" else (x, A @ M)
+    elif kind == "group":
+        held, (x, is_active, prices) = 0, draw_groups(rng, n)
     elif kind == "entropy":
         x, A[0] = condition ** -rng.random(n), 1
     elif kind == "barrier":
@@ -97,6 +108,17 @@ def draw(rng, kind, n):
     if held > 1 and np.linalg.cond(A[:held]) > MOST_CONDITION:
         return draw(rng, kind, n)
     return Data(0 * x, M, m, A, A @ x - values, level), Truth(x, is_active, prices)
+
+
+def draw_groups(rng, n):
+    """A group lasso's solution, in which each group is zero by an even chance."""
+    group = np.arange(n) // GROUP_SIZE
+    is_zero, away = rng.random(group[-1] + 1) < 0.5, rng.uniform(MARGIN, 1, group[-1] + 1)
+    is_zero[rng.integers(is_zero.size)] = False  # or x would have no derivative to compare with
+    ways = rng.normal(size=n)
+    ways /= np.sqrt(np.bincount(group, ways**2))[group]
+    x, prices = ways * (away * ~is_zero)[group], ways * ((1 - away) * is_zero)[group]
+    return x, np.append(is_zero[group], 0 * is_zero).astype(bool), np.append(prices, ~is_zero)
 
 
 def moved(data, directions, theta):

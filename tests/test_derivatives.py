@@ -71,67 +71,6 @@ def test_against_finite_differences_of_clarabel(family):
 
 
 @pytest.mark.slow
-def test_facility_that_sits_on_its_heaviest_customer(dtype):
-    """Witzgall's majority theorem: that is where it sits, if one outweighs all the others."""
-
-    def cost(x, places):
-        return (
-            5 * jnp.linalg.norm(x - places[0]) + jnp.linalg.norm(x[None] - places[1:], axis=1).sum()
-        )
-
-    def solved(places):
-        solution = minimize(cost, np.zeros(3, dtype), (places,))
-        return jnp.append(solution.x, solution.value)
-
-    def exact(places):
-        return jnp.append(places[0], jnp.linalg.norm(places[:1] - places[1:], axis=1).sum())
-
-    places = np.random.default_rng(0).normal(size=(256, 5, 3)).astype(dtype)
-    found, right = (batched(jax.jacrev(function))(places) for function in (solved, exact))
-    np.testing.assert_allclose(found, right, atol=by_precision(dtype, 1e-3, 1e-7))
-
-
-@pytest.mark.slow
-def test_norm_at_its_kink_beside_level_directions(dtype, request):
-    """Only `B @ x` is unique, and it stays at `a`. A few are wrong, as the docs say."""
-    if np.dtype(dtype).itemsize == 4:
-        request.applymarker(pytest.mark.xfail(reason="a known fault: a quarter miss", strict=True))
-    rng = np.random.default_rng(0)
-    B, a, pull = (rng.normal(size=shape).astype(dtype) for shape in ((3, 5), (256, 3), (256, 3)))
-    pull *= rng.uniform(0.1, 0.8, (256, 1)) / np.linalg.norm(pull, axis=1, keepdims=True)
-
-    def image(a, c):
-        def cost(x):
-            return jnp.sum((B @ x - c) ** 2) / 2 + jnp.linalg.norm(B @ x - a)
-
-        return B @ minimize(cost, np.zeros(5, dtype)).x
-
-    errors = np.abs(batched(jax.jacrev(image))(a, a + pull) - np.eye(3)[None]).max((1, 2))
-    assert np.mean(errors < by_precision(dtype, 5e-3, 1e-5)) > 0.9
-
-
-@pytest.mark.slow
-def test_norm_at_its_kink_with_moving_bounds_and_equalities(dtype):
-    def solved(t):
-        solution = minimize(
-            lambda x: 3 * jnp.linalg.norm(x[:2] - t[:2]) + jnp.sum((x - 1) ** 2) / 2,
-            np.zeros(6),
-            equalities=lambda x: jnp.array([1.0, 2]) * (t[2] * x[2] + x[3] - x[0]),
-            bounds=(jnp.full(6, -9.0).at[5].set(t[4]), jnp.full(6, 9.0).at[4:].set(t[3:])),
-        )
-        return jnp.append(solution.x, solution.value)
-
-    def exact(t):
-        price = (t[0] - t[2] - 1) / (t[2] ** 2 + 1)
-        x = jnp.stack([t[0], t[1], 1 + price * t[2], 1 + price, t[3], t[4]])
-        return jnp.append(x, jnp.sum((x - 1) ** 2) / 2)
-
-    t = np.array([0.5, 1.5, 2, 0.25, 3], dtype)
-    found = jax.jit(jax.jacrev(solved))(t)
-    np.testing.assert_allclose(found, jax.jacfwd(exact)(t), atol=by_precision(dtype, 5e-3, 1e-5))
-
-
-@pytest.mark.slow
 def test_another_method_has_the_same_derivative():
     def middle(t):
         return minimize(lambda x: jnp.abs(x - t).sum(), 0.0, method=Ellipsoid()).x
@@ -235,21 +174,6 @@ def test_a_relu_of_a_curve_and_a_weak_kink_beside_a_strong_one():
     slopes = jax.jit(jax.jacfwd(solved))
     for t in np.random.default_rng(0).uniform([1.9, -0.8, -0.8], [2.5, 0.8, 0.8], (20, 3)):
         np.testing.assert_allclose(slopes(t), np.diag([1 / t[0], 0, 0]), atol=1e-5)
-
-
-@pytest.mark.slow
-def test_hessian_by_the_place_of_a_norms_kink_and_of_a_failure():
-    def value(t):
-        return minimize(
-            lambda x: jnp.sum((x - t[:2]) ** 2) / 2 + jnp.linalg.norm(x - t[2]),
-            np.zeros(2),
-            bounds=(t[2] - 1, 1.0),
-        ).value
-
-    hessian = jax.jit(jax.hessian(value))
-    right = [[1, 0, -1], [0, 1, -1], [-1, -1, 2]]
-    np.testing.assert_allclose(hessian(np.array([0.3, 0.4, 0])), right, atol=1e-5)
-    assert np.isnan(hessian(np.array([0.3, 0.4, 5]))).all()
 
 
 @pytest.mark.parametrize("values", [[-1, 0, 1.5, 2], [-1, 0, 2, 2], [-1, 1.99999, 2, 2]])

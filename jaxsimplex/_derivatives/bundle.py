@@ -30,7 +30,7 @@ from jaxsimplex._derivatives.pieces import (
     has_carried_pieces,
     is_among,
     may_have_kinks,
-    may_hold_norm,
+    may_have_round_kink,
     plane_at,
 )
 from jaxsimplex._derivatives.view import LONG_NUDGE, SHORT_NUDGE, TO_WALL, View
@@ -83,7 +83,7 @@ def minimize_pieces(
     planes = lax.map(lambda seed: plane_at(problem, view.x, *seed), seeds)
     walls = functions.walls(problem, view.x)
     stiff = None
-    if hessian is not None and may_hold_norm(problem) and has_carried_pieces(problem):
+    if hessian is not None and may_have_round_kink(problem) and has_carried_pieces(problem):
         stiff = stiff_projector(view, hessian, planes.gradient[0])
     model = PieceModel(problem, setting, view, planes.value[0], planes.gradient[0], walls, stiff)
     known = lax.map(lambda seed: model.cut(*seed), (*seeds, planes))
@@ -152,7 +152,7 @@ def _turn(model: PieceModel, curvature: Curvature | None, seeds: PieceCut, state
         4 * (cut.height + dot(cut.normal, state.untilted)) > -excess
     )
     may_hide = is_among(model.problem, cut.row, may_have_kinks)
-    checks = jnp.where(may_hide, state.checks + 1, _CHECKS)
+    checks = jnp.where(may_hide & ~model.view.is_rough, state.checks + 1, _CHECKS)
     state = state._replace(
         is_unused=state.is_unused & ~(is_at(index, move.size) & is_seed),
         checks=jnp.where(is_at(cut.row, state.checks.size) & ~is_seed, checks, state.checks),
@@ -269,5 +269,5 @@ def _tilted(model: PieceModel, curvature: Curvature | None, state: _State) -> _S
         untilted=untilted,
         is_changed=jnp.zeros((), bool),
         num_tilts=state.num_tilts + 1,
-        is_done=~state.is_changed | ~slots.is_free.any(),
+        is_done=view.is_rough | ~state.is_changed | ~slots.is_free.any(),
     )

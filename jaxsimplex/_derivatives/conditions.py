@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, select
+from jaxsimplex._derivatives.flat_norms import flattened
 from jaxsimplex._derivatives.pieces import heights_and_force
 from jaxsimplex._derivatives.strides import CORRECTIONS, Polished
 from jaxsimplex._linear import Inverse, invert
@@ -65,7 +66,8 @@ def conditions(problem: Problem, certificate: Certificate, unknowns: Unknowns) -
     # The pieces' points move with x, and so each stays on its own side of every kink.
     pieces = certificate.found.minimum.pieces
     pieces = pieces._replace(points=pieces.points + (x - certificate.unknowns.x)[None])
-    heights, force = heights_and_force(problem, x, pieces, unknowns.weights)
+    flat = flattened(problem, certificate.found.flat_norms).with_structure(sums_by_product=True)
+    heights, force = heights_and_force(flat, x, pieces, unknowns.weights)
     residuals = jnp.zeros(0, x.dtype)
     if problem.num_equalities:
         residuals, pull_back = functions.linearize(problem, "equalities", x)

@@ -120,7 +120,7 @@ def first_slots(
         reduced = lax.map(subspace.reduce, lax.map(subspace.reduce, hessian).T)
         reduced = jnp.pad(reduced, (0, 1))
         diagonal = (reduced * identity).sum(0)
-        directions, is_free, _ = factor(reduced, diagonal, free)
+        directions, is_free, _ = factor(reduced, diagonal, free, jnp.pad(view.size, (0, 1)))
         # Or a flat direction that rounding has turned toward a curved one would count as curved.
         diagonal += view.scale / jnp.append(view.size, view.scale) ** 2
         curvature = Curvature(reduced, diagonal, dot(is_free.astype(view.x.dtype), directions**2))

@@ -16,9 +16,10 @@ from jaxsimplex._arrays import argmax, dot, entry, is_at
 from jaxsimplex._guess.columns import column
 from jaxsimplex._guess.form import AFFINE, CURVED, QUADRATIC, UNKNOWN, form_of
 from jaxsimplex._oracle import functions
+from jaxsimplex._oracle.norms import norms_of
 from jaxsimplex._oracle.probe import OBJECTIVE, first_bound_row, first_wall_row
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._problem.program import Program
+from jaxsimplex._problem.program import Instruction, Program
 from jaxsimplex._problem.rules import CUSTOM_CALLS
 
 # Jitted, so that the trace which counts the walls is cached.
@@ -67,7 +68,7 @@ def groups(problem: Problem) -> Iterator[Group]:
         if size:
             program = getattr(problem.structure, name).program
             form = form_of(program)
-            is_smooth = not (form.has_kink or form.degree == UNKNOWN or _may_hide_kink(program))
+            is_smooth = not (form.has_kink or form.degree == UNKNOWN or _hiding_kinks(program))
             yield Group(name, first, size, form.degree, is_smooth)
     if size := _walls.eval_shape(problem, problem.start).size:
         yield Group("walls", first_wall_row(problem), size, CURVED, True)
@@ -97,9 +98,20 @@ def has_carried_pieces(problem: Problem) -> bool:
     return any(map(needs_carrying, groups(problem)))
 
 
-def may_hold_norm(problem: Problem) -> bool:
+def may_have_round_kink(problem: Problem) -> bool:
+    """Whether the solution may be on the kink of a norm that cannot be made flat."""
+
+    def is_harmless(program: Program, slot: int) -> bool:
+        # The largest of several norms is seldom zero.
+        is_rival = {each.name for each in program.readers(slot)} == {"reduce_max"}
+        return is_rival or slot in norms_of(program)
+
     given = (problem.structure.objective, problem.structure.constraints)
-    return any(_may_hide_kink(function.program) for function in given if function)
+    return not all(
+        is_harmless(function.program, each.outputs[0])
+        for function in filter(None, given)
+        for each in _hiding_kinks(function.program)
+    )
 
 
 def plane_at(problem: Problem, x: Array, point: Array, row: Array) -> Plane:
@@ -197,10 +209,11 @@ def _of_bound(problem: Problem, x: Array, row: Array) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=256)
-def _may_hide_kink(program: Program) -> bool:
-    """Whether it holds a norm or a custom rule, whose kinks a `Form` may take to be absent."""
-    return any(
-        each.name in ("sqrt", "cbrt", "pow", *CUSTOM_CALLS)
-        or any(_may_hide_kink(body.program) for body in each.bodies)
+def _hiding_kinks(program: Program) -> list[Instruction]:
+    """Those that hold a root or a custom rule, whose kinks a `Form` may take to be absent."""
+    return [
+        each
         for each in program.instructions
-    )
+        if each.name in ("sqrt", "cbrt", "pow", *CUSTOM_CALLS)
+        or any(_hiding_kinks(body.program) for body in each.bodies)
+    ]

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxsimplex._arrays import larger, ratio, select, smaller, zeros_like
 from jaxsimplex._derivatives import pieces as piecewise
 from jaxsimplex._derivatives.bundle import minimize_pieces
+from jaxsimplex._derivatives.flat_norms import every_norm, first_nearness, flattened
 from jaxsimplex._derivatives.guessed import from_slots
 from jaxsimplex._derivatives.pieces import Pieces, has_carried_pieces, has_quadratic_pieces
 from jaxsimplex._derivatives.refine import refined
@@ -47,7 +48,8 @@ def polish(
 
     def as_guessed() -> tuple[Result, Polished]:
         model = from_slots(problem, x, slots, rows)
-        return result, Polished(x, x, clues.setting, *model, is_known, is_known)
+        none_flat = every_norm(problem, False)
+        return result, Polished(x, x, clues.setting, *model, is_known, is_known, none_flat)
 
     if problem.structure.only_guess:
         return as_guessed()
@@ -61,8 +63,10 @@ def _by_newton(
 ) -> tuple[Result, Polished]:
     setting, (seeds, weights) = clues.setting, heaviest(clues.ledger)
     view = _first_view(problem, result, seeds)
+    nearness = first_nearness(problem, view)
 
     def next_pass(state: Progress) -> Progress:
+        flat = flattened(problem, state.nearness.marks)
         # Moving a point may change its piece, and the weights belong to the old ones.
         old = spread_out(problem, setting, state.view, state.seeds)
         weighted = at_x_if_smooth(problem, state.view, old), state.weights
@@ -70,20 +74,20 @@ def _by_newton(
 
         def after_step(hessian: Array | None) -> Progress:
             seeds = state.seeds._replace(points=state.seeds.points + state.haste.leap[None])
-            found = _modelled(problem, setting, state.view, seeds, hessian)
+            found = _modelled(flat, setting, state.view, seeds, hessian)
             return stepped(problem, result, state, found)
 
         if not has_carried_pieces(problem):
-            return after_step(piecewise.hessian(problem, *weighted))
+            return after_step(piecewise.hessian(flat, *weighted))
         # At a norm's kink, huge curvatures must cancel against those of the very same pieces.
         may_end = (state.num_settled > 0) | is_spent
         weighted = select(may_end, (last.pieces, last.weights), weighted)
-        # No step from one vertex to the next depends on the Hessian.
-        is_at_vertex = (state.num_passes > 0) & (state.haste.reach > 0) & ~last.slots.is_free.any()
+        # The second pass has the first's points, and no step between vertices needs a Hessian.
+        is_same = (state.num_passes == 1) | ((state.num_passes > 0) & ~last.slots.is_free.any())
         hessian = lax.cond(
-            is_at_vertex & ~may_end,
+            is_same & (state.haste.reach > 0) & ~may_end,
             lambda: state.found.hessian,
-            lambda: piecewise.hessian(problem, *weighted),
+            lambda: piecewise.hessian(flat, *weighted),
         )
         found = with_own_hessian(state, hessian)
         ended = state._replace(found=found, num_passes=state.num_passes + 1)
@@ -92,13 +96,15 @@ def _by_newton(
     def goes_on(state: Progress) -> Array:
         return is_solved & ~state.found.is_converged & (state.num_passes < _MOST_PASSES)
 
-    hessian = piecewise.hessian.eval_shape(problem, seeds, weights)
-    blank = zeros_like(_modelled.eval_shape(problem, setting, view, seeds, hessian))
+    flat = flattened(problem, nearness.marks)
+    hessian = piecewise.hessian.eval_shape(flat, seeds, weights)
+    blank = zeros_like(_modelled.eval_shape(flat, setting, view, seeds, hessian))
     blank = blank._replace(x=result.x, origin=result.x, setting=setting)
-    first = first_progress(problem, blank, view, seeds, weights)
+    first = first_progress(problem, blank, view, seeds, weights, nearness)
     found = lax.while_loop(goes_on, next_pass, first).found
     held, origin = found.minimum, view._replace(x=found.origin)
-    pieces = clear_of_kinks(problem, setting, origin, held.pieces, held.gradients)
+    flat = flattened(problem, found.flat_norms)
+    pieces = clear_of_kinks(flat, setting, origin, held.pieces, held.gradients)
     found = found._replace(minimum=held._replace(pieces=pieces))
     better = refined(problem, result, found.setting, found.x, found.is_converged)
     return select(is_solved, better, result), found
@@ -113,7 +119,7 @@ def _modelled(
     suited = _with_soft_basis(problem, setting, view, hessian)
     minimum = minimize_pieces(problem, suited, view, seeds, hessian)
     no = jnp.zeros((), bool)
-    return Polished(view.x, view.x, suited, minimum, hessian, no, ~no)
+    return Polished(view.x, view.x, suited, minimum, hessian, no, ~no, problem.flat_norms or {})
 
 
 def _first_view(problem: Problem, result: Result, seeds: Pieces) -> View:
@@ -123,7 +129,8 @@ def _first_view(problem: Problem, result: Result, seeds: Pieces) -> View:
     unit = larger(jnp.abs(x).max(), ratio(scale, jnp.abs(slope).max(), 1))
     size, radius = larger(jnp.abs(x), smaller(unit, 1)), 16 * DEFAULT_TOL[x.dtype.itemsize] ** 0.5
     is_careful = jnp.any(seeds.rows >= first_wall_row(problem))
-    return View(x, size, scale, jnp.full_like(scale, radius), is_careful)
+    is_rough = jnp.asarray(has_carried_pieces(problem))
+    return View(x, size, scale, jnp.full_like(scale, radius), is_careful, is_rough)
 
 
 def _with_soft_basis(

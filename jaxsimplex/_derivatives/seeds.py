@@ -19,7 +19,7 @@ from jaxsimplex._derivatives.pieces import (
     groups,
     is_among,
     may_have_kinks,
-    may_hold_norm,
+    may_have_round_kink,
     plane_at,
 )
 from jaxsimplex._derivatives.view import LONG_NUDGE, View
@@ -69,7 +69,7 @@ def nudged_off_norms(problem: Problem, setting: Setting, view: View, pieces: Pie
 
     Other kinks are left alone, since a point that is beside one would change its piece.
     """
-    if not may_hold_norm(problem):
+    if not may_have_round_kink(problem):
         return pieces
     nudge = LONG_NUDGE * view.spread(problem) / 2
     points = jax.vmap(lambda point: view.near(setting, point - view.x, nudge))(pieces.points)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import dot, epsilon, is_at, larger, ratio, select, smaller
 from jaxsimplex._derivatives.bundle import Minimum
+from jaxsimplex._derivatives.flat_norms import Nearness
 from jaxsimplex._derivatives.pieces import (
     Pieces,
     has_carried_pieces,
@@ -22,7 +23,7 @@ from jaxsimplex._guess.form import forms_of
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row
 from jaxsimplex._oracle.setting import Setting
-from jaxsimplex._problem.problem import DEFAULT_TOL, Problem
+from jaxsimplex._problem.problem import DEFAULT_TOL, BySlot, Problem
 from jaxsimplex._solver.loop import Result
 
 # The radius is this many times the last step, or grows or shrinks by as much.
@@ -51,6 +52,8 @@ class Polished(NamedTuple):
     is_converged: Array
     # Whether the slots' directions fit the Hessian well enough for corrections to converge.
     is_correctable: Array
+    # Marks the norms that the model took to be flat.
+    flat_norms: BySlot
 
 
 class Haste(NamedTuple):
@@ -70,6 +73,7 @@ class Progress(NamedTuple):
     view: View
     seeds: Pieces
     weights: Array
+    nearness: Nearness
     haste: Haste
     last_length: Array
     # How many passes in a row have had next to no step to take.
@@ -78,7 +82,7 @@ class Progress(NamedTuple):
 
 
 def first_progress(
-    problem: Problem, blank: Polished, view: View, seeds: Pieces, weights: Array
+    problem: Problem, blank: Polished, view: View, seeds: Pieces, weights: Array, nearness: Nearness
 ) -> Progress:
     haste, none = Haste(jnp.zeros_like(view.radius), jnp.zeros_like(view.x)), jnp.int32(0)
     if has_carried_pieces(problem):
@@ -87,7 +91,7 @@ def first_progress(
         seeds = nudged_off_norms(problem, blank.setting, view, seeds)
     else:
         seeds = moved(problem, blank.setting, view, seeds)
-    return Progress(blank, view, seeds, weights, haste, view.scale * jnp.inf, none, none)
+    return Progress(blank, view, seeds, weights, nearness, haste, view.scale * jnp.inf, none, none)
 
 
 def stepped(problem: Problem, result: Result, state: Progress, found: Polished) -> Progress:
@@ -116,12 +120,18 @@ def stepped(problem: Problem, result: Result, state: Progress, found: Polished) 
     radius = jnp.where(is_cut_short, _ROOM * reach, _radius_after(problem, view, found, is_hasty))
     # The first Hessian, from the solve's own points, can be far too steep at a norm's kink.
     radius = jnp.where(was_hasty & is_sharp, larger(radius, view.radius), radius)
+    x = jnp.where(is_taken, x, view.x)
+    nearness = state.nearness.after_step(problem, x, is_taken, is_whole)
+    # A norm that is now tried flat would fail as well, were its kink out of sight.
+    retreat = larger(smaller(length, reach) / _ROOM, _ROOM * nearness.way_to_kinks(x))
     view = view._replace(
-        x=jnp.where(is_taken, x, view.x),
-        radius=larger(jnp.where(is_taken, radius, smaller(length, reach) / _ROOM), view.resolution),
+        x=x,
+        radius=larger(jnp.where(is_taken, radius, retreat), view.resolution),
         is_careful=view.is_careful | ~is_sound | (value == jnp.inf),
+        is_rough=jnp.zeros((), bool),
     )
-    is_settled = is_whole & _is_settled(problem, state, found, length)
+    is_settled = is_whole & ~state.view.is_rough & nearness.agrees_with(state.nearness)
+    is_settled &= _is_settled(problem, state, found, length)
     found = found._replace(x=view.x, is_converged=is_settled & (not has_carried_pieces(problem)))
 
     # A piece's point may have been outside the domain. The objective at x is sure to be inside.
@@ -132,6 +142,7 @@ def stepped(problem: Problem, result: Result, state: Progress, found: Polished) 
         select(is_taken | (state.num_passes == 0), found, state.found),
         view,
         *select(is_sound, held, (alone, is_first.astype(x.dtype))),
+        nearness,
         haste,
         jnp.where(is_taken, length, jnp.inf),
         jnp.where(is_settled, state.num_settled + 1, 0),

@@ -33,6 +33,8 @@ class View(NamedTuple):
     radius: Array
     # Whether steps stop short of the bounds and of the domain's walls.
     is_careful: Array
+    # Whether the model is only to give a step, and so need not hold every piece that meets.
+    is_rough: Array
 
     @property
     def resolution(self) -> float:

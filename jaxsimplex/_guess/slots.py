@@ -63,14 +63,18 @@ def no_active_set(like: Array) -> ActiveSet:
     return ActiveSet(slots, marks.astype(jnp.int32), jnp.zeros((), bool))
 
 
-def factor(hessian: Array, diagonal: Array, free: Array) -> tuple[Array, Array, Array]:
+def factor(
+    hessian: Array, diagonal: Array, free: Array, sizes: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Directions for the variables in turn, which of them are curved, and whether none is concave.
 
-    The rest are dual to the normals of their own variables' bounds.
+    The rest are dual to the normals of their own variables' bounds. Given the variables' `sizes`,
+    the most curved goes next, which costs more, and keeps the flat directions short.
     """
 
     def add(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        directions, is_curved, floors, is_convex = carry
+        directions, is_curved, floors, is_convex, left = carry
+        index = index if sizes is None else rough_argmax(left)
         here, own = is_at(index, free.size), entry(diagonal, index)
         overlaps = dot(directions, entry(hessian, index))
         shared = jnp.where(is_curved, overlaps, 0)
@@ -82,11 +86,15 @@ def factor(hessian: Array, diagonal: Array, free: Array) -> tuple[Array, Array, 
         is_convex &= curvature >= -_CURVED * floor
         direction *= lax.rsqrt(jnp.where(bends, curvature, 1))
         directions, floors = with_entry((directions, floors), index, (direction, floor))
-        return directions, is_curved | (here & bends), floors, is_convex
+        if sizes is not None:
+            taken = jnp.where(bends, (dot(hessian, direction) * sizes) ** 2, 0)
+            left = jnp.where(here | (left < 0), -1, larger(left - taken, 0))
+        return directions, is_curved | (here & bends), floors, is_convex, left
 
     start = (jnp.zeros_like(hessian), jnp.zeros_like(free), 0 * diagonal, jnp.ones((), bool))
-    directions, is_curved, _, is_convex = lax.fori_loop(
-        jnp.int32(0), jnp.int32(free.size), add, start
+    left = None if sizes is None else jnp.abs(diagonal) * sizes**2
+    directions, is_curved, _, is_convex, _ = lax.fori_loop(
+        jnp.int32(0), jnp.int32(free.size), add, (*start, left)
     )
     return directions, is_curved, is_convex
 

@@ -14,7 +14,7 @@ from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.program import Program
 from jaxsimplex._problem.variables import concatenate
 
-_CONVEX = ("constraints", "objective")
+CONVEX = ("constraints", "objective")
 
 
 def values(problem: Problem, name: str, x: Array) -> Array:
@@ -22,7 +22,14 @@ def values(problem: Problem, name: str, x: Array) -> Array:
     function = getattr(problem.structure, name)
     if function is None:
         return jnp.zeros(0, x.dtype)
-    return subgradients.evaluate(function.program, _inputs(problem, name, x))[0]
+    return all_slots(problem, name, x)[function.program.outputs[0]]
+
+
+def all_slots(problem: Problem, name: str, x: Array) -> dict[int, Any]:
+    """Every value that a function computes."""
+    program, inputs = getattr(problem.structure, name).program, _inputs(problem, name, x)
+    flat_norms = (problem.flat_norms or {}).get(name)
+    return subgradients.all_slots(program, inputs, flat_norms, problem.structure.sums_by_product)
 
 
 def linearize(problem: Problem, name: str, x: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -70,7 +77,7 @@ def poles(problem: Problem, x: Array) -> Array:
 
 def _terms(problem: Problem, x: Array, read: Callable[..., list[Array]]) -> Array:
     terms = []
-    for name in _CONVEX:
+    for name in CONVEX:
         function = getattr(problem.structure, name)
         if function:
             terms += read(function.program, _inputs(problem, name, x))

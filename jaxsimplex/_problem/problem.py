@@ -21,6 +21,8 @@ DEFAULT_METHOD = Simplex()
 DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
 _DEFAULT_FEAS_TOL = {4: 3e-5, 8: 1e-9}
 _MOST_STEPS = 2**31 - 2
+# Arrays by the name of a function and a slot of its program.
+BySlot = dict[str, dict[int, Array]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Structure:
     certify: bool = False
     # Whether to stop after the guess, so that no cuts are compiled.
     only_guess: bool = False
+    # Whether many short sums are made one product, which is faster outside a kernel.
+    sums_by_product: bool = False
 
 
 class Parameters(NamedTuple):
@@ -55,7 +59,7 @@ class Parameters(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["parameters", "start", "radius", "tol", "feas_tol", "max_steps"],
+    data_fields=["parameters", "start", "radius", "tol", "feas_tol", "max_steps", "flat_norms"],
     meta_fields=["structure"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +73,8 @@ class Problem:
     tol: Array
     feas_tol: Array
     max_steps: Array
+    # Marks the norms that are to be evaluated as `sum(abs(z))`. Only derivatives do so.
+    flat_norms: BySlot | None = None
 
     @property
     def num_constraints(self) -> int:
