@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxsimplex import batched, minimize
-from jaxsimplex._oracle.norms import norms_of
+from jaxsimplex._oracle.norms import flattenable
 from jaxsimplex._problem.problem import read_problem
 from tests.helpers import by_precision
 
@@ -134,28 +134,56 @@ def test_block_soft_thresholding(dtype):
 
 
 @pytest.mark.slow
+def test_a_least_squares_fit_that_is_exact():
+    rng = np.random.default_rng(4)
+    A = rng.normal(size=(8, 3))
+
+    def solved(b):
+        return minimize(lambda x: jnp.linalg.norm(A @ x - b), np.zeros(3)).x
+
+    found = batched(jax.jacrev(solved))(rng.normal(size=(32, 3)) @ A.T)
+    assert share_right(found, np.linalg.pinv(A)[None], A.dtype) == 1
+
+
+@pytest.mark.slow
 def test_a_small_ball_stays_round():
-    """Its radius is far below the solve's own error in x, which is about 1e-4."""
+    """Its radius is within the distance at which another norm would be tried flat."""
     c = with_lengths(np.random.default_rng(3), 1, 2, (32, 3))
 
     def solved(c):
-        rows = lambda x: jnp.linalg.norm(x) - 1e-5  # noqa: E731
+        rows = lambda x: jnp.linalg.norm(x) - 2e-7  # noqa: E731
         return minimize(lambda x: jnp.sum((x - c) ** 2), np.zeros(3), constraints=rows).x
 
     found = batched(jax.jacrev(solved))(c)
     right = batched(jax.jacrev(lambda c: c / jnp.linalg.norm(c)))(c)
-    np.testing.assert_allclose(found / 1e-5, right, atol=1e-2)
+    np.testing.assert_allclose(found / 2e-7, right, atol=1e-2)
 
 
 @pytest.mark.parametrize(
     ("function", "count"),
     [
         *((norm, 1) for norm in SPELLINGS.values()),
-        (lambda z: 2 * jnp.sqrt(z @ np.diag([1.0, 2, 3]) @ z) - z[0], 1),
+        (lambda z: 2 * jnp.sqrt(np.array([1.0, 2, 3]) @ z**2) - z[0], 1),
+        (lambda z: z[2] - jnp.sqrt(z[0] * z[1]), 0),
+        (lambda z: jnp.sqrt(sum((z - k) ** 2 for k in range(600))).sum(), 0),
         (lambda z: jnp.linalg.norm(z) ** 2, 0),
         (lambda z: -jnp.sqrt(z).sum(), 0),
     ],
 )
 def test_which_roots_are_norms_with_a_kink(function, count):
     problem = read_problem(function, np.ones(3), ())
-    assert len(norms_of(problem.structure.objective.program)) == count
+    assert len(flattenable("objective", problem.structure.objective.program)) == count
+
+
+@pytest.mark.parametrize(
+    ("rows", "count"),
+    [
+        (lambda x: jnp.append(2 * jnp.linalg.norm(x) - 1, x), 0),
+        (lambda x: jnp.linalg.norm(x[1:]) - x[0], 1),
+        (lambda x: jnp.linalg.norm(x.reshape(2, 2), axis=1).sum() - 1, 1),
+    ],
+    ids=["ball", "cone", "groups"],
+)
+def test_which_constraints_may_hold_at_a_kink(rows, count):
+    problem = read_problem(jnp.sum, np.ones(4), (), constraints=rows)
+    assert len(flattenable("constraints", problem.structure.constraints.program)) == count

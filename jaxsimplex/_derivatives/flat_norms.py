@@ -15,12 +15,13 @@ from jax import Array, lax
 from jaxsimplex._arrays import is_at, larger, ratio
 from jaxsimplex._derivatives.view import View
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.norms import norms_of
+from jaxsimplex._oracle.norms import flattenable
 from jaxsimplex._problem.problem import DEFAULT_TOL, BySlot, Problem
 
 # A norm is first tried flat within this many default tolerances of its kink.
 _FIRST_LIMIT = 16.0
-# A step that fails may have crossed a weak kink, which the solve leaves farther off.
+# After a step that fails, by item size: a solve leaves a weak kink farther off. A wider limit would
+# flatten norms that are merely small, and a narrower one miss those that are barely held at zero.
 _WIDEST_LIMIT = {4: 512.0, 8: 4096.0}
 # It stays flat while each pass brings it this many times nearer, or within one tolerance.
 _CLOSING = 16.0
@@ -85,12 +86,11 @@ def flattened(problem: Problem, marks: BySlot) -> Problem:
 
 
 def every_norm(problem: Problem, mark: bool) -> BySlot:
-    given = {name: getattr(problem.structure, name) for name in functions.CONVEX}
-    programs = {name: f.program for name, f in given.items() if f and norms_of(f.program)}
-    return {
-        name: {slot: jnp.full(program.avals[slot].shape, mark) for slot in norms_of(program)}
-        for name, program in programs.items()
-    }
+    marks: BySlot = {}
+    for name, program in functions.convex_programs(problem).items():
+        for slot in flattenable(name, program):
+            marks.setdefault(name, {})[slot] = jnp.full(program.avals[slot].shape, mark)
+    return marks
 
 
 def _flat_values(problem: Problem, x: Array) -> BySlot:

@@ -16,7 +16,7 @@ from jaxsimplex._arrays import argmax, dot, entry, is_at
 from jaxsimplex._guess.columns import column
 from jaxsimplex._guess.form import AFFINE, CURVED, QUADRATIC, UNKNOWN, form_of
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.norms import norms_of
+from jaxsimplex._oracle.norms import flattenable
 from jaxsimplex._oracle.probe import OBJECTIVE, first_bound_row, first_wall_row
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.program import Instruction, Program
@@ -68,7 +68,7 @@ def groups(problem: Problem) -> Iterator[Group]:
         if size:
             program = getattr(problem.structure, name).program
             form = form_of(program)
-            is_smooth = not (form.has_kink or form.degree == UNKNOWN or _hiding_kinks(program))
+            is_smooth = not (form.has_kink or form.degree == UNKNOWN or _kink_hiders(program))
             yield Group(name, first, size, form.degree, is_smooth)
     if size := _walls.eval_shape(problem, problem.start).size:
         yield Group("walls", first_wall_row(problem), size, CURVED, True)
@@ -101,16 +101,15 @@ def has_carried_pieces(problem: Problem) -> bool:
 def may_have_round_kink(problem: Problem) -> bool:
     """Whether the solution may be on the kink of a norm that cannot be made flat."""
 
-    def is_harmless(program: Program, slot: int) -> bool:
+    def is_harmless(name: str, program: Program, slot: int) -> bool:
         # The largest of several norms is seldom zero.
-        is_rival = {each.name for each in program.readers(slot)} == {"reduce_max"}
-        return is_rival or slot in norms_of(program)
+        only_feeds_max = {each.name for each in program.readers(slot)} == {"reduce_max"}
+        return only_feeds_max or slot in flattenable(name, program)
 
-    given = (problem.structure.objective, problem.structure.constraints)
     return not all(
-        is_harmless(function.program, each.outputs[0])
-        for function in filter(None, given)
-        for each in _hiding_kinks(function.program)
+        is_harmless(name, program, each.outputs[0])
+        for name, program in functions.convex_programs(problem).items()
+        for each in _kink_hiders(program)
     )
 
 
@@ -209,11 +208,11 @@ def _of_bound(problem: Problem, x: Array, row: Array) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=256)
-def _hiding_kinks(program: Program) -> list[Instruction]:
-    """Those that hold a root or a custom rule, whose kinks a `Form` may take to be absent."""
+def _kink_hiders(program: Program) -> list[Instruction]:
+    """The instructions with a root or a custom rule, whose kinks a `Form` may overlook."""
     return [
         each
         for each in program.instructions
         if each.name in ("sqrt", "cbrt", "pow", *CUSTOM_CALLS)
-        or any(_hiding_kinks(body.program) for body in each.bodies)
+        or any(_kink_hiders(body.program) for body in each.bodies)
     ]

@@ -83,9 +83,9 @@ def _by_newton(
         may_end = (state.num_settled > 0) | is_spent
         weighted = select(may_end, (last.pieces, last.weights), weighted)
         # The second pass has the first's points, and no step between vertices needs a Hessian.
-        is_same = (state.num_passes == 1) | ((state.num_passes > 0) & ~last.slots.is_free.any())
+        may_keep = (state.num_passes == 1) | ((state.num_passes > 0) & ~last.slots.is_free.any())
         hessian = lax.cond(
-            is_same & (state.haste.reach > 0) & ~may_end,
+            may_keep & (state.haste.reach > 0) & ~may_end,
             lambda: state.found.hessian,
             lambda: piecewise.hessian(flat, *weighted),
         )

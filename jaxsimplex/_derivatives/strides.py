@@ -122,7 +122,7 @@ def stepped(problem: Problem, result: Result, state: Progress, found: Polished) 
     radius = jnp.where(was_hasty & is_sharp, larger(radius, view.radius), radius)
     x = jnp.where(is_taken, x, view.x)
     nearness = state.nearness.after_step(problem, x, is_taken, is_whole)
-    # A norm that is now tried flat would fail as well, were its kink out of sight.
+    # The kinks of the flat norms must stay within the radius, or the next step would fail too.
     retreat = larger(smaller(length, reach) / _ROOM, _ROOM * nearness.way_to_kinks(x))
     view = view._replace(
         x=x,

@@ -73,8 +73,8 @@ def factor(
     """
 
     def add(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        directions, is_curved, floors, is_convex, left = carry
-        index = index if sizes is None else rough_argmax(left)
+        directions, is_curved, floors, is_convex, remaining = carry
+        index = index if sizes is None else rough_argmax(remaining)
         here, own = is_at(index, free.size), entry(diagonal, index)
         overlaps = dot(directions, entry(hessian, index))
         shared = jnp.where(is_curved, overlaps, 0)
@@ -88,13 +88,14 @@ def factor(
         directions, floors = with_entry((directions, floors), index, (direction, floor))
         if sizes is not None:
             taken = jnp.where(bends, (dot(hessian, direction) * sizes) ** 2, 0)
-            left = jnp.where(here | (left < 0), -1, larger(left - taken, 0))
-        return directions, is_curved | (here & bends), floors, is_convex, left
+            remaining = jnp.where(here | (remaining < 0), -1, larger(remaining - taken, 0))
+        return directions, is_curved | (here & bends), floors, is_convex, remaining
 
     start = (jnp.zeros_like(hessian), jnp.zeros_like(free), 0 * diagonal, jnp.ones((), bool))
-    left = None if sizes is None else jnp.abs(diagonal) * sizes**2
+    # The curvature that each variable has left, or -1 once it has had its turn.
+    remaining = None if sizes is None else jnp.abs(diagonal) * sizes**2
     directions, is_curved, _, is_convex, _ = lax.fori_loop(
-        jnp.int32(0), jnp.int32(free.size), add, (*start, left)
+        jnp.int32(0), jnp.int32(free.size), add, (*start, remaining)
     )
     return directions, is_curved, is_convex
 

@@ -14,7 +14,10 @@ from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.program import Program
 from jaxsimplex._problem.variables import concatenate
 
-CONVEX = ("constraints", "objective")
+
+def convex_programs(problem: Problem) -> dict[str, Program]:
+    given = {name: getattr(problem.structure, name) for name in ("constraints", "objective")}
+    return {name: function.program for name, function in given.items() if function}
 
 
 def values(problem: Problem, name: str, x: Array) -> Array:
@@ -77,10 +80,8 @@ def poles(problem: Problem, x: Array) -> Array:
 
 def _terms(problem: Problem, x: Array, read: Callable[..., list[Array]]) -> Array:
     terms = []
-    for name in CONVEX:
-        function = getattr(problem.structure, name)
-        if function:
-            terms += read(function.program, _inputs(problem, name, x))
+    for name, program in convex_programs(problem).items():
+        terms += read(program, _inputs(problem, name, x))
     return jnp.asarray(concatenate(terms, x.dtype))
 
 

@@ -1,6 +1,6 @@
 """Find a program's Euclidean norms, and give each a flat counterpart with the same kink.
 
-`sum(abs(z))` is at least `norm(z)`, and is zero with it. So where z is zero at the solution, one
+`sum(abs(z))` is at least `norm(z)`, and is zero with it. So while z is zero at the solution, one
 can stand for the other: the solution, its value and their derivatives stay as they are.
 """
 
@@ -13,26 +13,38 @@ from jax import Array, lax
 
 from jaxsimplex._problem.program import Instruction, Program
 
-# What may stand between the squares and their root; and what else may, after the root.
-_SUMS = set(
-    """add broadcast_in_dim concatenate convert_element_type gather max reduce_sum reshape
-    scatter-add slice squeeze stack transpose unstack""".split()  # noqa: SIM905
+_COPIES = set(
+    """broadcast_in_dim concatenate convert_element_type gather reshape slice squeeze stack
+    transpose unstack""".split()  # noqa: SIM905
 )
-_AFTER = {"abs", "cumsum", "neg", "pad", "select_n", "sub"}
+# What may stand between the squares and their root, besides a scaling; and between it and the rows.
+_BEFORE_ROOT = _COPIES | {"add", "max", "reduce_sum", "scatter-add"}
+_AFTER_ROOT = _BEFORE_ROOT | {"abs", "cumsum", "pad", "select_n", "sub"}
 _PRODUCTS = {"mul", "dot_general"}
 
 
+def flattenable(name: str, program: Program) -> list[int]:
+    """The slots of a function's norms, but for those of balls, which hold only off their kinks."""
+    is_objective = name == "objective"
+    return [slot for slot in _norms_of(program) if is_objective or not _is_ball(program, slot)]
+
+
 @functools.lru_cache(maxsize=256)
-def norms_of(program: Program) -> tuple[int, ...]:
-    """The slots of the norms whose kinks are kinks of the outputs."""
-    moving = program.depending_on(program.inputs[0])
-    return tuple(
-        root.outputs[0]
+def _norms_of(program: Program) -> dict[int, list[Instruction]]:
+    """The slots of the norms that may be made flat, each with the steps from its squares on.
+
+    A norm of more terms than there are variables is left out. A change of the data would take it
+    off zero, as in a least-squares fit that is exact, and then x follows the round one.
+    """
+    moving, size = program.depending_on(program.inputs[0]), program.avals[program.inputs[0]].size
+    counts = _counts_of_squares(program, moving)
+    return {
+        root.outputs[0]: _steps_to(program, counts, root.inputs[0])
         for root in program.instructions
         if _is_power(program, root, 0.5)
-        and _is_sum_of_squares(program, moving, root.inputs[0])
-        and _keeps_kink(program, moving, root.outputs[0])
-    )
+        and 0 < counts.get(root.inputs[0], 0) <= size * program.avals[root.outputs[0]].size
+        and _passes_kink_on(program, moving, root.outputs[0])
+    }
 
 
 def flat_where(
@@ -43,56 +55,82 @@ def flat_where(
     apply: Callable[[Instruction, list[Any]], Sequence[Any]],
 ) -> Array:
     """The norms, of which the marked ones are the sum of their terms' roots."""
-    moving = program.depending_on(program.inputs[0])
+    roots: dict[int, Any] = {}
 
-    def rooted(slot: int) -> Any:
-        if slot not in moving:
-            is_float = program.avals[slot].dtype.kind == "f"
-            return jnp.sqrt(jnp.abs(lax.stop_gradient(slots[slot]))) if is_float else slots[slot]
-        maker = program.makers[slot]
-        if not _is_square(program, moving, maker):
-            return apply(maker, list(map(rooted, maker.inputs)))[maker.outputs.index(slot)]
-        if maker.name not in _PRODUCTS:
-            return jnp.abs(slots[maker.inputs[0]])
-        left, right = (jnp.abs(slots[factor]) for factor in maker.inputs)
-        halves = jnp.full_like(left, 0.5), jnp.full_like(right, 0.5)
-        return maker.bind(left, halves[1])[0] + maker.bind(halves[0], right)[0]
+    def root_of(slot: int) -> Any:
+        if slot in roots or program.avals[slot].dtype.kind != "f":
+            return roots.get(slot, slots[slot])
+        return jnp.sqrt(jnp.abs(lax.stop_gradient(slots[slot])))
+
+    for each in _norms_of(program)[root.outputs[0]]:
+        if _is_square(program, each):
+            sizes = jnp.abs(slots[each.inputs[0]])
+            found = each.bind(sizes, jnp.ones_like(sizes)) if each.name in _PRODUCTS else [sizes]
+        else:
+            found = list(apply(each, list(map(root_of, each.inputs))))
+        roots.update(zip(each.outputs, found, strict=True))
 
     total, *exponent = (slots[slot] for slot in root.inputs)
     # Even where it is not used, a root of zero would make second derivatives NaN.
     (norms,) = apply(root, [jnp.where(marks, 1, total), *exponent])
-    return jnp.where(marks, rooted(root.inputs[0]), norms)
+    return jnp.where(marks, roots[root.inputs[0]], norms)
 
 
-def _is_sum_of_squares(program: Program, moving: set[int], slot: int) -> bool:
-    maker = program.makers.get(slot)
-    if maker is None or slot not in moving:
-        return False
-    terms = moving.intersection(maker.inputs)
-    return _is_square(program, moving, maker) or (
-        _is_weighted_sum(maker, moving)
-        and all(_is_sum_of_squares(program, moving, term) for term in terms)
-    )
+def _counts_of_squares(program: Program, moving: set[int]) -> dict[int, int]:
+    """For each slot that is a weighted sum of squares, how many squares went into the array."""
+    counts: dict[int, int] = {}
+    for each in program.instructions:
+        terms = moving.intersection(each.inputs)
+        is_sum = each.name in _BEFORE_ROOT or _is_scaling(each, moving)
+        if terms and _is_square(program, each):
+            counts[each.outputs[0]] = program.avals[each.inputs[0]].size
+        elif terms and is_sum and terms <= counts.keys():
+            counts.update(dict.fromkeys(each.outputs, sum(counts[term] for term in terms)))
+    return counts
 
 
-def _keeps_kink(program: Program, moving: set[int], norm: int) -> bool:
-    """Not so if it is squared. And the largest of several norms is seldom zero."""
+def _steps_to(program: Program, counts: dict[int, int], total: int) -> list[Instruction]:
+    needed, steps = {total}, []
+    for each in reversed(program.instructions):
+        if needed.intersection(each.outputs):
+            steps.append(each)
+            needed.update(() if _is_square(program, each) else counts.keys() & each.inputs)
+    return steps[::-1]
+
+
+def _passes_kink_on(program: Program, moving: set[int], norm: int) -> bool:
+    """Whether the rows are piecewise linear in it. The largest of an array is seldom zero."""
     after = program.depending_on(norm)
     readers = (each for each in program.instructions if after.intersection(each.inputs))
-    return all(_is_weighted_sum(each, moving) or each.name in _AFTER for each in readers)
+    return all(each.name in _AFTER_ROOT or _is_scaling(each, moving) for each in readers)
 
 
-def _is_weighted_sum(each: Instruction, moving: set[int]) -> bool:
-    moved = [slot in moving for slot in each.inputs]
-    is_scaling = (each.name in _PRODUCTS and not all(moved)) or (
-        each.name == "div" and not moved[1]
+def _is_ball(program: Program, norm: int) -> bool:
+    """Whether nothing else that moves is in the same row."""
+    moving, after = program.depending_on(program.inputs[0]), program.depending_on(norm)
+    return all(
+        each.name in _COPIES
+        or (each.name in ("add", "sub", "mul", "div") and not moving.issuperset(each.inputs))
+        for each in program.instructions
+        if after.intersection(each.inputs)
     )
-    return each.name in _SUMS or is_scaling
 
 
-def _is_square(program: Program, moving: set[int], each: Instruction) -> bool:
-    """A product of two factors that move counts as one, as in `z @ P @ z`."""
-    return moving.issuperset(each.inputs) if each.name in _PRODUCTS else _is_power(program, each, 2)
+def _is_scaling(each: Instruction, moving: set[int]) -> bool:
+    if each.name == "div":
+        return each.inputs[1] not in moving
+    return each.name in _PRODUCTS and not moving.issuperset(each.inputs)
+
+
+def _is_square(program: Program, each: Instruction) -> bool:
+    """Whether it multiplies each entry of one array by itself, as `z**2` and `z @ z` do."""
+    if each.name not in _PRODUCTS:
+        return _is_power(program, each, 2)
+    left, right = each.inputs
+    if each.name == "mul" or left != right:
+        return left == right
+    pairs = each.params["dimension_numbers"]
+    return sum(len(a) for a, b in pairs if a == b) == program.avals[left].ndim
 
 
 def _is_power(program: Program, each: Instruction, exponent: float) -> bool:

@@ -18,6 +18,7 @@ from jaxsimplex._arrays import argmax, dot
 from jaxsimplex._oracle import calls, norms, spectra
 from jaxsimplex._problem.program import Instruction, Program
 
+# A product was measured to be faster for sums of 3 and of 12 terms.
 _LONGEST_SHORT_SUM = 16
 
 
