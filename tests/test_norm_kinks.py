@@ -146,6 +146,18 @@ def test_a_least_squares_fit_that_is_exact():
 
 
 @pytest.mark.slow
+def test_projection_of_an_inner_point_by_a_squared_norm(dtype):
+    def projected(a):
+        def cost(x):
+            return (jnp.linalg.norm(x - a) / 3) ** 2
+
+        return minimize(cost, jnp.zeros_like(a), constraints=lambda x: jnp.linalg.norm(x) - 2).x
+
+    inner = with_lengths(np.random.default_rng(5), 0.1, 1.9).astype(dtype)
+    assert share_right(batched(jax.jacrev(projected))(inner), np.eye(3)[None], dtype) == 1
+
+
+@pytest.mark.slow
 def test_a_small_ball_stays_round():
     """Its radius is within the distance at which another norm would be tried flat."""
     c = with_lengths(np.random.default_rng(3), 1, 2, (32, 3))

@@ -31,7 +31,7 @@ def values(problem: Problem, name: str, x: Array) -> Array:
 def all_slots(problem: Problem, name: str, x: Array) -> dict[int, Any]:
     """Every value that a function computes."""
     program, inputs = getattr(problem.structure, name).program, _inputs(problem, name, x)
-    flat_norms = (problem.flat_norms or {}).get(name)
+    flat_norms = None if problem.flat_norms is None else problem.flat_norms.get(name, {})
     return subgradients.all_slots(program, inputs, flat_norms, problem.structure.sums_by_product)
 
 

@@ -34,7 +34,9 @@ def all_slots(
     flat_norms: dict[int, Array] | None = None,
     sums_by_product: bool = False,
 ) -> dict[int, Any]:
-    """Like `evaluate`, with every intermediate value, and with the marked norms made flat."""
+    """Like `evaluate`, with every intermediate value. The options serve only derivatives."""
+    # With a root of exactly zero, a squared norm would lose its curvature there.
+    off_zero = set() if flat_norms is None else program.depending_on(program.inputs[0])
 
     def settled(slot: int, value: Any) -> Any:
         """`a == max(a)`, as in hand-written rules, needs the same bits of `a` on both sides."""
@@ -47,6 +49,8 @@ def all_slots(
         if operands and _is_float(operands[0]):
             if sums_by_product and _is_short_sums(instruction, operands[0]):
                 return [dot(operands[0], jnp.ones(operands[0].shape[-1], operands[0].dtype))]
+            if instruction.name == "sqrt" and instruction.inputs[0] in off_zero:
+                operands = [operands[0] + np.finfo(operands[0].dtype).tiny]
             if instruction.name in _RULES:
                 return [_RULES[instruction.name](instruction, *operands)]
             if spectrum := spectra.spectrum(instruction, operands[0], program):

@@ -73,7 +73,7 @@ class Problem:
     tol: Array
     feas_tol: Array
     max_steps: Array
-    # Marks the norms that are to be evaluated as `sum(abs(z))`. Only derivatives do so.
+    # Marks the norms that are to be evaluated as `sum(abs(z))`. None except for derivatives.
     flat_norms: BySlot | None = None
 
     @property
