@@ -23,6 +23,7 @@ from jaxsimplex._leaves import Static, has_tracers, owned, replicated
 # accelerator wants the whole batch, as far as memory allows.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 2**20
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**25, 2**30
+_ALIGNMENT = 64
 
 
 def _chunk_size(job: Job, leaves: list[Any], count: int, workers: int) -> int:
@@ -73,8 +74,10 @@ class Runner:
             return self.in_one_call(job, count, leaves)
         compiled = traced.lower().compile()
         x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+        # Each worker fills its own rows, since joining large results on one core is slow.
+        outputs = [_aligned((count, *x.shape[1:]), x.dtype) for x in traced.out_info[1]]
 
-        def solve_chunk(first: int) -> list[np.ndarray]:
+        def solve_chunk(first: int) -> None:
             rows: Any = slice(first, first + stride)
             if first + stride > count:
                 rows = np.minimum(np.arange(first, first + stride), count - 1)
@@ -88,24 +91,24 @@ class Runner:
                 _, results, successes = compiled(inputs)
                 if not all(map(np.all, map(np.asarray, successes))):
                     facts.needs_cuts.set()
-                return [np.asarray(x)[: count - first] for x in results]
+                for output, result in zip(outputs, results, strict=True):
+                    output[first : first + stride] = np.asarray(result)[: count - first]
 
-        parts, firsts = [], range(0, count, stride)
+        firsts = range(0, count, stride)
         with (
             thread_pool(workers if facts.is_thread_safe else 1) as pool,
             _progress_bar(count, progress) as advance,
         ):
-            for first, part in zip(firsts, pool.map(solve_chunk, firsts), strict=True):
+            for first, _ in zip(firsts, pool.map(solve_chunk, firsts), strict=True):
                 if facts.needs_cuts.is_set():
                     break
-                parts.append(part)
                 advance(min(stride, count - first))
         if facts.needs_cuts.is_set():
             log_failure()
             return self.in_many_calls(job, count, leaves, progress)
         home = next((d for d in devices if d.process_index == jax.process_index()), None)
         home = None if home == jax.local_devices()[0] else home
-        joined = jax.device_put(list(map(np.concatenate, zip(*parts, strict=True))), home)
+        joined = jax.device_put(outputs, home)
         return facts.tree.unflatten(map(_restored, joined, facts.key_kinds, facts.weak_types))
 
 
@@ -196,6 +199,13 @@ def _on(device: Any) -> Any:
     return getattr(jax.sharding, newer if hasattr(jax.sharding, newer) else "SingleDeviceSharding")(
         device
     )
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that XLA's CPU device can take without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
 
 
 def _on_host(leaf: Any, axis: int) -> np.ndarray:
