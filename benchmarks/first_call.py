@@ -20,6 +20,7 @@ from benchmarks.peers import clarabel_solutions
 
 COUNT, CHECKED, SIZE = 4096, 8, 8
 LAD, QP = families.lad(64, SIZE), families.qp(64, SIZE)
+LARGER_LAD = families.lad(64, 33)
 # Wide enough to hold every solution, so that the reference needs no cone.
 RADIUS = 30.0
 
@@ -27,7 +28,7 @@ RADIUS = 30.0
 def lad(A, b):
     return jaxsimplex.minimize(
         lambda x: jnp.abs(A @ x - b).sum(),
-        np.zeros(SIZE),
+        np.zeros(A.shape[1]),
         constraints=lambda x: jnp.linalg.norm(x) - RADIUS,
     ).x
 
@@ -57,6 +58,8 @@ CASES = {
     "`jit(vmap(qpax.solve_qp))`": (QP, with_qpax),
     "One solve, eager: LAD in a ball": (LAD, lambda: lambda A, b: lad(A[0], b[0])[None]),
     "`batched`, the same": (LAD, lambda: jaxsimplex.batched(lad)),
+    "`jit(vmap)`, the same": (LAD, lambda: jax.jit(jax.vmap(lad))),
+    "`jit(vmap)`, the same with 33 variables": (LARGER_LAD, lambda: jax.jit(jax.vmap(lad))),
     "`batched`, a QP": (QP, lambda: jaxsimplex.batched(qp)),
     "`jit(vmap(grad))` of the LAD fit": (LAD, lambda: jax.jit(jax.vmap(lad_by_gradient))),
 }

@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.common import print_header, print_machine, print_row
 from benchmarks.first_call import LAD, lad
 from benchmarks.peers import clarabel_solutions
-from jaxsimplex._batch import schedule
+from jaxsimplex._batch import platforms
 
 FREE = {"bitcast", "constant", "get-tuple-element", "parameter", "tuple"}
 INSTRUCTION = re.compile(r" = .*? ([a-z-]+)\(")
@@ -24,7 +24,7 @@ INSTRUCTION = re.compile(r" = .*? ([a-z-]+)\(")
 def accelerator_path():
     """Solves are laid out as for a GPU, whatever the device."""
     jax.clear_caches()
-    with mock.patch.object(schedule, "by_platform", lambda _, elsewhere, x: elsewhere(x)):
+    with mock.patch.object(platforms, "CPU", None):
         yield
     jax.clear_caches()
 
@@ -47,7 +47,7 @@ def main():
     print_header("Loop", "Operations", "Of which copies", "Inner loops")
     for body, name in re.findall(r' while\(.*body=%([^ ,]+).*op_name="([^"]*)"', text):
         kinds = [INSTRUCTION.search(line)[1] for line in bodies[body]]
-        if step := re.search(r"(\w+_steps)(.*)", name):
+        if step := re.search(r"\b(steps)\b(.*)", name):
             place = step[1] + ", inner loop" * (step[2].count("while") - 1)
             launches = sum(kind not in FREE for kind in kinds)
             print_row(place, launches, kinds.count("copy"), kinds.count("while"))

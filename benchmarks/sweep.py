@@ -13,22 +13,23 @@ import itertools
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxsimplex
 from benchmarks import planted, written
 from benchmarks.common import print_header, print_row
 from jaxsimplex import Status
-from jaxsimplex._guess.attempt import is_guessed, with_guess
-from jaxsimplex._problem.problem import read_problem
-from jaxsimplex._solver import proof
-from jaxsimplex._solver.loop import guess_alone, start
 
 FAULTS = ("false success", "invalid bound", "wrong verdict")
 KINDS = (*planted.KINDS, *written.KINDS)
 ADMISSIONS = (Status.PRECISION_LIMIT, Status.MAX_STEPS)
 TOLERANCES = {"float32": (1e-5, 3e-5), "float64": (1e-8, 1e-9)}
+# The dtype of the data, and that to work in.
+PRECISIONS = {
+    "float64": ("float64", None),
+    "float32": ("float32", None),
+    "dtype=float32": ("float32", "float32"),
+}
 
 
 def judge(kind, data, truth, solution, dtype):
@@ -75,28 +76,14 @@ def judge_written(known, solution, dtype):
     }
 
 
-def is_accepted(objective, x0, **options):
-    """Whether the guess alone solves the problem."""
-    problem = jax.tree.map(jnp.asarray, read_problem(objective, x0, (), **options))
-    if not is_guessed(problem):
-        return False
-    plan = with_guess(problem, start(problem)[1], guess_alone(problem))
-    return proof.is_optimal(problem, plan.evidence)
-
-
-MODES = {
-    "on": jaxsimplex.minimize,
-    "off": functools.partial(jaxsimplex.minimize, method=jaxsimplex.Simplex(newton=False)),
-    "alone": is_accepted,
-}
-
-
 @functools.cache
-def solver(kind, mode):
+def solver(kind, guess, working):
     own = (
         written.KINDS[kind][1] if kind in written.KINDS else functools.partial(planted.solve, kind)
     )
-    return jaxsimplex.batched(functools.partial(own, minimize=MODES[mode]))
+    options = {"method": jaxsimplex.Simplex(newton=guess == "on"), "dtype": working}
+    minimize = functools.partial(jaxsimplex.minimize, **options)
+    return jaxsimplex.batched(functools.partial(own, minimize=minimize))
 
 
 def solve_all(solve, problems, dtype):
@@ -116,9 +103,9 @@ def draw(kind, size, count, seed):
     return [planted.draw(rng, kind, variant, size) for variant in variants], variants
 
 
-def judged(kind, problems, dtype, mode="on"):
+def judged(kind, problems, dtype, guess="on", working=None):
     """The findings on each problem, and its solution."""
-    solutions = solve_all(solver(kind, mode), problems, dtype)
+    solutions = solve_all(solver(kind, guess, working), problems, dtype)
     for (data, truth), solution in zip(problems, solutions, strict=True):
         if kind in written.KINDS:
             yield judge_written(truth, solution, dtype), solution
@@ -126,18 +113,17 @@ def judged(kind, problems, dtype, mode="on"):
             yield judge(kind, data, truth, solution, dtype), solution
 
 
-def tallies(dtype, options):
-    """For each mode and variant, how often each thing was found."""
+def tallies(dtype, working, options):
+    """For each setting of the guess and each variant, how often each thing was found."""
     tally = collections.defaultdict(collections.Counter)
     for kind, size in itertools.product(KINDS, options.sizes):
         problems, variants = draw(kind, size, options.count, options.seed)
-        accepted = solve_all(solver(kind, "alone"), problems, dtype)
-        for mode in options.guess:
-            results = zip(variants, accepted, judged(kind, problems, dtype, mode), strict=True)
-            for variant, is_guess, (found, _) in results:
-                found |= {"count": 1, "accepted": is_guess and mode == "on"}
+        for guess in options.guess:
+            results = zip(variants, judged(kind, problems, dtype, guess, working), strict=True)
+            for variant, (found, solution) in results:
+                found |= {"count": 1, "steps": solution.num_steps}
                 for group in (variant, "all"):
-                    tally[mode, group].update({key: int(value) for key, value in found.items()})
+                    tally[guess, group].update({key: int(value) for key, value in found.items()})
     return tally
 
 
@@ -146,18 +132,25 @@ def main():
     parser.add_argument("--count", type=int, default=256, help="for each kind, variant and size")
     parser.add_argument("--sizes", type=int, nargs="+", default=[2, 5, 12])
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--dtypes", nargs="+", default=list(TOLERANCES))
+    parser.add_argument("--precisions", nargs="+", default=list(PRECISIONS), choices=PRECISIONS)
     parser.add_argument("--guess", nargs="+", default=["on", "off"], choices=["on", "off"])
     options = parser.parse_args()
-    print_header("Precision", "Guess", "Variant", "Problems", "Right status", "Accepted", *FAULTS)
+    print_header("Precision", "Guess", "Variant", "Problems", "Right status", "Steps", *FAULTS)
     faults = 0
-    for dtype in options.dtypes:
+    for precision in options.precisions:
+        dtype, working = PRECISIONS[precision]
         with jax.enable_x64(dtype == "float64"):
-            tally = tallies(dtype, options)
+            tally = tallies(dtype, working, options)
         for key in itertools.product(options.guess, (*planted.VARIANTS, *written.KINDS, "all")):
             counts = tally[key]
-            shares = (f"{counts[name] / counts['count']:.2%}" for name in ("right", "accepted"))
-            print_row(dtype, *key, counts["count"], *shares, *(counts[fault] for fault in FAULTS))
+            right, steps = (counts[name] / counts["count"] for name in ("right", "steps"))
+            cells = (
+                counts["count"],
+                f"{right:.2%}",
+                f"{steps:.0f}",
+                *map(counts.__getitem__, FAULTS),
+            )
+            print_row(precision, *key, *cells)
             faults += sum(counts[fault] for fault in FAULTS)
     sys.exit(faults > 0)
 

@@ -49,7 +49,7 @@ def rough_argmax(values: Array) -> Array:
     """Like `argmax` of a vector in one reduction, but blind to the last log2(size) bits."""
     if values.dtype.itemsize == 4 and values.size > 2**16:
         return argmax(values)
-    return _index_of_largest(_ordered(_bits(jnp.where(jnp.isnan(values), jnp.inf, values))))
+    return _index_of_largest(_ordered(_bits(smaller(values, jnp.inf))))
 
 
 def sort_keys(values: Array) -> Array:
@@ -97,14 +97,33 @@ def with_entry(tree: Tree, index: Array, new: Tree) -> Tree:
     )
 
 
-def is_at(index: Array, size: int) -> Array:
+def is_at(index: Array | int, size: int) -> Array:
     """A boolean vector that is true at `index` only."""
     return jnp.arange(size, dtype=jnp.int32) == index
 
 
+def where(condition: Array, if_true: Any, if_false: Any) -> Array:
+    """`jnp.where` in a third of the traced equations. One side must be an array."""
+    dtype = jnp.result_type(if_true, if_false)
+    shape = np.broadcast_shapes(*map(np.shape, (condition, if_true, if_false)))
+
+    def spread(value: Any) -> Array:
+        rank = np.ndim(value)
+        axes = range(len(shape) - rank, len(shape))
+        return value if np.shape(value) == shape else lax.broadcast_in_dim(value, shape, axes)
+
+    def side(value: Any) -> Array:
+        if not isinstance(value, jax.Array):
+            return spread(np.asarray(value, dtype))
+        return spread(value if value.dtype == dtype else value.astype(dtype))
+
+    mask = spread(condition) if np.ndim(condition) else condition
+    return lax.select(mask, side(if_true), side(if_false))
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over two trees, with a scalar condition."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """`where` over two trees, with a scalar condition."""
+    return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
 
 
 def zeros_like(shapes: Tree, *leading: int) -> Tree:
@@ -114,18 +133,28 @@ def zeros_like(shapes: Tree, *leading: int) -> Tree:
 
 def smaller(left: Array, right: Array | float) -> Array:
     """One instruction, unlike `jnp.minimum`. If either is NaN, it gives `right`."""
-    return jnp.where(left < right, left, right)
+    return where(left < right, left, right)
 
 
 def larger(left: Array, right: Array | float) -> Array:
     """One instruction, unlike `jnp.maximum`. If either is NaN, it gives `right`."""
-    return jnp.where(left > right, left, right)
+    return where(left > right, left, right)
 
 
 def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
     """`top / bottom` where `bottom` is positive."""
     positive = bottom > 0
-    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+    return where(positive, top / where(positive, bottom, 1), otherwise)
+
+
+def once(array: Array) -> Array:
+    """The same floats, computed once.
+
+    XLA copies cheap arithmetic into each of its uses, and then compiles every copy. It does not
+    copy a division, and cannot see that this one is by 1.
+    """
+    one = np.ones((), array.dtype)
+    return lax.div(array, lax.clamp(one, array, one))
 
 
 def natural_size(x: Array) -> Array:
@@ -133,7 +162,7 @@ def natural_size(x: Array) -> Array:
     return larger(jnp.abs(x), 1)
 
 
-def generic_direction(like: Array) -> Array:
+def generic_direction(like: Any) -> Any:
     """A fixed vector in (-1, 1) that shares no symmetry with anything a user would write."""
     golden = (1 + 5**0.5) / 2
-    return jnp.asarray(2 * (golden * np.arange(1, like.size + 1) ** 2 % 1) - 1, like.dtype)
+    return (2 * (golden * np.arange(1, like.size + 1) ** 2 % 1) - 1).astype(like.dtype)

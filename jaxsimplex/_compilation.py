@@ -20,7 +20,7 @@ _FEWER_PASSES = {
 
 
 def _solve(problem: Problem) -> Solution:
-    return report(problem.structure, *solve_differentiably(problem))
+    return report(problem.structure, solve_differentiably(problem))
 
 
 @jax.jit

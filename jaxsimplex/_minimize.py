@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsimplex._compilation import solve_compiled
 from jaxsimplex._leaves import replicated, reveal
@@ -31,6 +31,7 @@ def minimize(
     multipliers: bool = False,
     refine: bool = False,
     history: int = 0,
+    dtype: DTypeLike | None = None,
 ) -> Solution:
     """Minimize a convex function, smooth or not, and prove how near the answer is.
 
@@ -52,16 +53,18 @@ def minimize(
       radius: The half-width of the first search box, a scalar or shaped like `x0`. The box
         grows when it is too small.
       tol: The gap to stop at, relative to `max(abs(value), 1)`, and tighter for an objective
-        that varies by less than 1 over the size of `x`. The default is 1e-8 in float64 and 1e-5
-        in float32.
+        that varies by less than 1 over the size of `x`. By default the search aims for 1e-8,
+        and if `x0` or `dtype` is float32 it succeeds at 1e-5.
       feas_tol: How far outside a constraint `x` may lie, relative to its own size. It is used
-        only if the gap cannot be closed with strictly feasible points. The default is 1e-9 in
-        float64 and 3e-5 in float32.
+        only if the gap cannot be closed with strictly feasible points. The default is 1e-9, or
+        3e-5 if `x0` or `dtype` is float32.
       max_steps: The most steps to take. The default grows as the square of the dimension.
       method: `Simplex(...)` or `Ellipsoid(...)`.
       multipliers: Also return Lagrange multipliers.
       refine: Finish with Newton's method, which makes `x` exact. Differentiation implies it.
       history: The number of cuts to record. With any, there is no Newton guess.
+      dtype: The dtype to work in, whatever that of `x0` and of the results. The default is
+        float64, except on a platform that lacks it. No global setting is changed.
 
     >>> import jax.numpy as jnp, jaxsimplex
     >>> solution = jaxsimplex.minimize(
@@ -85,5 +88,6 @@ def minimize(
         multipliers=multipliers,
         refine=refine,
         history=history,
+        dtype=dtype,
     )
     return reveal(solve_compiled(jax.tree.map(replicated, problem)))

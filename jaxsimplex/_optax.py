@@ -10,8 +10,10 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, leaves_and_tree, select
 from jaxsimplex._leaves import owned
-from jaxsimplex._methods.base import Cut, Method
-from jaxsimplex._oracle.probe import rounding
+from jaxsimplex._methods import ellipsoid, vertices
+from jaxsimplex._methods.base import Method
+from jaxsimplex._methods.vertices import Cut
+from jaxsimplex._oracle.rounding import CHARGE
 from jaxsimplex._problem.problem import DEFAULT_METHOD, read_method, read_radius
 from jaxsimplex._problem.variables import Layout, as_real_array, concatenate, read_variable
 
@@ -73,7 +75,7 @@ def as_optax(
         layout, start = read_variable(params, "params")
         start = jnp.asarray(start)
         widths = jnp.asarray(read_radius(radius, layout, start.dtype))
-        region = method.enclose(start, widths, jnp.ones(start.size, bool))
+        region = _geometry(method).enclose(start, widths)
         inf, box = jnp.full((), jnp.inf, start.dtype), (start - widths, start + widths)
         state = OptaxState(
             layout.unflatten(start), inf, -inf, inf, jnp.zeros((), bool), region, box
@@ -126,6 +128,10 @@ def as_optax(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _geometry(method: Method) -> Any:
+    return ellipsoid if isinstance(method, ellipsoid.Ellipsoid) else vertices
+
+
 def _in_form_of(array: Array, given: Any) -> Any:
     """Optax adds updates leaf by leaf, so a list of numbers, read as one array, gets a list."""
     leaves, tree = leaves_and_tree(given)
@@ -138,20 +144,23 @@ def _advance(
     method: Method, state: OptaxState, x: Array, value: Array, gradient: Array, feasible: Array
 ) -> tuple[OptaxState, Array]:
     """The state after a cut at `x`, with flat params, and the point to evaluate next."""
-    center, eps = state.region.center, epsilon(x)
+    center, eps, geometry = state.region.center, epsilon(x), _geometry(method)
     finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
     improved = finite & feasible & (value < state.best_value)
     best, best_value = select(improved, (x, value), (state.best_params, state.best_value))
     drop = jnp.where(improved & jnp.isfinite(state.best_value), state.best_value - value, 0)
     depth = value - jnp.where(feasible, best_value, 0) + dot(gradient, center - x)
-    # Nothing checks this bound afterwards, so the objective is charged as much as a constraint.
-    noise = rounding(value, dot(jnp.abs(gradient), jnp.abs(x)), False) + eps * jnp.abs(depth)
-    region, report = method.cut(state.region, Cut(gradient, depth, noise, feasible, drop))
+    noise = eps * (
+        CHARGE * dot(jnp.abs(gradient), jnp.abs(x)) + jnp.abs(value) / 2 + jnp.abs(depth)
+    )
+    region, report = geometry.cut(
+        state.region, Cut(gradient, depth, noise, feasible, drop), method.deep
+    )
     bound = jnp.where(jnp.isfinite(report.gap), best_value - report.gap, -jnp.inf)
     bound = jnp.minimum(jnp.maximum(state.lower_bound, bound), best_value)
     # Only a cut at the center can show that cuts no longer help; the first one is made elsewhere.
     central = jnp.all(
-        jnp.abs(center - x) <= method.reach(state.region) * 1e-4 + 4 * eps * jnp.abs(x)
+        jnp.abs(center - x) <= geometry.reach(state.region) * 1e-4 + 4 * eps * jnp.abs(x)
     )
     done = report.empty | (report.spent & central) | (report.gap <= 0)
     region = _back_into_box(method, region, *state.box)
@@ -176,6 +185,6 @@ def _back_into_box(method: Method, region: Any, lower: Array, upper: Array) -> A
         normal = jnp.where(is_at(index, lower.size), jnp.sign(region.center - upper), 0)
         zero = jnp.zeros((), lower.dtype)
         cut = Cut(normal, entry(excess(region), index), zero, jnp.zeros((), bool), zero)
-        return method.cut(region, cut)[0], count + 1
+        return _geometry(method).cut(region, cut, method.deep)[0], count + 1
 
     return lax.while_loop(is_outside, cut_by_side, (region, jnp.int32(0)))[0]

@@ -33,7 +33,7 @@ _ADVICE = {
     "Add the missing bound or constraint, or check the objective's sign.",
     Status.MAX_STEPS: "the gap was still open at max_steps. Raise max_steps or tol.",
     Status.PRECISION_LIMIT: "rounding keeps the search from a verdict. Raise tol, use float64 "
-    "(jax.config.update('jax_enable_x64', True)), or centre and rescale the variables.",
+    "data (jax.config.update('jax_enable_x64', True)), or centre and rescale the variables.",
     Status.NOT_CONVEX: "two evaluations contradict convexity, or an equality is not affine. Check "
     "signs, and give bounds that keep x where the functions are convex.",
     Status.NON_FINITE: "NaN or inf blocked the search. Check the data, start from a point where "
@@ -82,8 +82,9 @@ class Solution:
       x: The best feasible point found, structured like `x0`; failing that, the least infeasible.
       value: The objective at `x`, or inf if no feasible point was found.
       lower_bound: A lower bound on the optimum, proved from convexity.
-      gap: `value - lower_bound`, or inf if no feasible point was found.
-      violation: The largest violation at `x` of a constraint, equality or bound.
+      gap: `value - lower_bound` in the working dtype, or inf if no feasible point was found.
+      violation: The largest violation of a constraint, equality or bound. Like `value`, it is taken
+        before `x` is rounded from the working dtype.
       status: An integer that compares with `Status`. Its name is `Status(int(status)).name`.
       num_steps: The cuts made, and the pivots and probes of a Newton guess.
       num_evals: The points at which the search needed the objective or constraints.

@@ -1,6 +1,5 @@
 """`Solver`: the steps of `minimize`, for users who own the loop."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,29 +8,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import select
+from jaxsimplex._batch.hoist import hoisted
+from jaxsimplex._batch.working import work_on
 from jaxsimplex._leaves import reveal
 from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._problem.precision import packed, unpacked
 from jaxsimplex._problem.problem import Problem, read_problem
-from jaxsimplex._report import report
-from jaxsimplex._solution import Solution
-from jaxsimplex._solver import handover
-from jaxsimplex._solver.loop import finish, start
-from jaxsimplex._solver.review import review
-from jaxsimplex._solver.rounds import is_pivoting, moves
-from jaxsimplex._solver.state import Flag, Plan, Round
-from jaxsimplex._solver.step import begin_round, is_running
+from jaxsimplex._report import report, summarize
+from jaxsimplex._solution import Solution, Status, code
+from jaxsimplex._solver import loop, state
+from jaxsimplex._solver.step import begin_round, step
 
 
 class State(NamedTuple):
     """A pytree with a boolean `done`. Its other fields are private."""
 
     setting: Setting
-    plan: Plan
-    round: Round
+    search: state.State
+    current: state.Round
 
     @property
     def done(self) -> Array:
-        return self.plan.is_done
+        return self.search.is_done
 
 
 class Solver:
@@ -58,48 +56,52 @@ class Solver:
 
     def init(self) -> State:
         """The state before the first cut."""
-        return _init(self._problem)
+        return _run(_init, self._problem)
 
     def step(self, state: State) -> State:
         """The state after one more cut, or the same state if it is `done`."""
-        return _step(self._problem, state)
+        return _run(_step, self._problem, state)
 
     def solution(self, state: State) -> Solution:
         """The best point and bound so far. Until the state is `done`, the status is `MAX_STEPS`."""
-        return reveal(_solution(self._problem, state))
+        return reveal(report(self._problem.structure, _run(_summary, self._problem, state)))
 
 
-@jax.jit
+def _work_on(function: Callable[..., Any], *arguments: Any) -> Any:
+    return work_on(function, *lax.stop_gradient(arguments))
+
+
+_run = jax.jit(_work_on, static_argnums=0)
+
+
 def _init(problem: Problem) -> State:
-    setting, plan = start(problem)
-    return State(setting, plan, begin_round(problem, setting, plan))
+    problem = hoisted(problem)
+    setting, search = loop.start(problem)
+    return packed(problem, State(setting, search, begin_round(problem, setting, search)))
 
 
-@jax.jit
-def _step(problem: Problem, state: State) -> State:
-    setting, plan, _ = state
+def _step(problem: Problem, given: State) -> State:
+    problem, before = hoisted(problem), unpacked(problem, given)
 
-    def next_round(ended: Round) -> State:
-        reviewed = review(problem, setting, plan, ended)
-        return State(setting, reviewed, begin_round(problem, setting, reviewed))
+    def is_due(now: State) -> Array:
+        """The start's own evaluation is no step."""
+        return ~now.done & (now.current.tally.num_steps == before.current.tally.num_steps)
 
-    def advance() -> State:
-        after = state.round
-        for is_due, move in moves(problem):
-            make = functools.partial(move, problem, setting, plan)
-            after = lax.cond(is_due(after), make, lambda same: same, after)
-        return lax.cond(is_running(after), lambda _: state._replace(round=after), next_round, after)
+    def next_round(now: State) -> State:
+        search = loop.review(problem, *now)
+        return State(now.setting, search, begin_round(problem, now.setting, search))
 
-    return lax.cond(state.done, lambda: state, advance)
+    def advance(now: State) -> State:
+        now = now._replace(current=step(problem, *now))
+        return lax.cond(now.current.goes_on, lambda same: same, next_round, now)
+
+    return packed(problem, lax.while_loop(is_due, advance, before))
 
 
-@jax.jit
-def _solution(problem: Problem, state: State) -> Solution:
-    setting, plan, unfinished = state
-    paused = unfinished._replace(flags=unfinished.flags | jnp.int32(Flag.PAUSED))
-    if problem.structure.method.is_bold:
-        paused = select(
-            is_pivoting(paused), handover.conclude(problem, setting, plan, paused), paused
-        )
-    plan = select(state.done, plan, review(problem, setting, plan, paused))
-    return report(problem.structure, finish(problem, setting, plan))
+def _summary(problem: Problem, given: State) -> Solution:
+    problem, now = hoisted(problem), unpacked(problem, given)
+    paused = loop.review(problem, *now).evidence._replace(
+        status=jnp.asarray(code(Status.MAX_STEPS))
+    )
+    evidence = select(now.done, now.search.evidence, paused)
+    return summarize(problem, loop.finish(problem, now.setting, evidence, now.current.tally, None))

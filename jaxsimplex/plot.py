@@ -7,11 +7,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxsimplex._batch.working import work_on
+from jaxsimplex._methods.cone import vertices_of
 from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._oracle import functions
+from jaxsimplex._oracle.cuts import Tier
+from jaxsimplex._problem.precision import as_given, unpacked
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Solution
-from jaxsimplex._stepwise import Solver
+from jaxsimplex._stepwise import Solver, State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,27 +77,43 @@ def simplices(
         options["method"] = dataclasses.replace(given, bold=False)
     solver = Solver(objective, x0, args, **options)
     problem = solver._problem
-    method, state = problem.structure.method, solver.init()
-    if problem.start.size != 2 or not np.all(state.setting.subspace.free):
-        raise ValueError("x0 must have two variables, neither pinned nor tied by an equality.")
-    if method.vertices(state.round.region) is None:
+    if not isinstance(problem.structure.method, Simplex):
         raise ValueError("method must be a Simplex for there to be simplices to draw.")
-    ax, box = _axes(ax), state.plan.box
-    _draw_contours(ax, problem, np.asarray(box.lower), np.asarray(box.upper))
+    refusal = ValueError("x0 must have two variables, neither pinned nor tied by an equality.")
+    if problem.start.size != 2:
+        raise refusal
+    state = solver.init()
+    free, lower, upper, *_ = map(np.asarray, _read(problem, state))
+    if not free.all():
+        raise refusal
+    ax = _axes(ax)
+    _draw_contours(ax, problem, lower, upper)
     from matplotlib import colormaps
 
-    centers = []
-    for color in colormaps["plasma"](np.linspace(0, 0.85, steps + 1)):
-        if not state.done:
-            corners = np.asarray(method.vertices(state.round.region))
+    colors = list(colormaps["plasma"](np.linspace(0, 0.85, steps + 1)))
+    while colors and not state.done:
+        *_, has_simplex, corners = map(np.asarray, _read(problem, state))
+        if has_simplex:
+            color = colors.pop(0)
             ax.fill(*corners.T, fill=False, edgecolor=color, linewidth=1.3)
-            centers.append((*np.asarray(state.round.region.center), color))
-            state = solver.step(state)
-    for x, y, color in centers:
-        ax.plot(x, y, "o", color=color, markersize=3.5)
-    limits = np.stack([box.lower, box.upper], axis=1)
+            ax.plot(*corners.mean(0), "o", color=color, markersize=3.5)
+        state = solver.step(state)
+    limits = np.stack([lower, upper], axis=1)
     ax.set(xlim=limits[0], ylim=limits[1], xlabel="x[0]", ylabel="x[1]")
     return ax
+
+
+@jax.jit
+def _read(problem: Problem, state: State) -> tuple[Any, ...]:
+    """The free variables, the box, whether there is a simplex yet, and its vertices."""
+
+    def read(problem: Problem, state: State) -> tuple[Any, ...]:
+        setting, (_, _, plan, _), current = unpacked(problem, state)
+        corners = current.best.x[None] + vertices_of(current.region.cone)
+        has_simplex = current.best.tier > Tier.NOWHERE
+        return as_given(problem, (setting.subspace.free, *plan.box[:2], has_simplex, corners))
+
+    return work_on(read, problem, state)
 
 
 def _draw_contours(ax: "Axes", problem: Problem, lower: np.ndarray, upper: np.ndarray) -> None:

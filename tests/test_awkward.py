@@ -42,11 +42,11 @@ def data_with(changes):
     return {name: np.asarray(value, dtype) for name, value in (DEFAULTS | changes).items()}
 
 
-def general(max_steps=None, history=0, **changes):
-    return solve_general(data_with(changes), max_steps, history)
+def general(max_steps=None, history=0, dtype=None, **changes):
+    return solve_general(data_with(changes), max_steps, history, dtype)
 
 
-def solve_general(p, max_steps=None, history=0):
+def solve_general(p, max_steps=None, history=0, dtype=None):
     return minimize(
         objective,
         p["x0"],
@@ -56,6 +56,7 @@ def solve_general(p, max_steps=None, history=0):
         bounds=(p["lower"], p["upper"]),
         max_steps=max_steps,
         history=history,
+        dtype=dtype,
     )
 
 
@@ -142,7 +143,11 @@ def test_an_early_stop_keeps_the_best_point_and_a_valid_bound(dtype):
 def test_a_gap_that_float32_cannot_close_is_admitted():
     with jax.enable_x64(False):
         solution = general(
-            units=[3, 7], target=[1e5 + 0.3, 1e5 + 0.7], E=[[1, -1], [0, 0]], e=[-400004.1, 0]
+            dtype="float32",
+            units=[3, 7],
+            target=[1e5 + 0.3, 1e5 + 0.7],
+            E=[[1, -1], [0, 0]],
+            e=[-400004.1, 0],
         )
     assert solution.status == Status.PRECISION_LIMIT and solution.num_steps < 1000
     assert solution.value < 0.1

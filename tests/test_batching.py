@@ -36,8 +36,8 @@ def test_lanes_refill_and_bad_problems_leave_their_neighbours_alone(dtype, monke
 
 
 @pytest.mark.slow
-def test_the_deferred_platform_gives_the_same_answers(monkeypatch):
-    monkeypatch.setattr(platforms.lax, "platform_dependent", lambda cpu, default: default())
+def test_a_solve_is_traced_again_for_a_platform_that_is_not_the_default(monkeypatch):
+    monkeypatch.setattr(platforms, "default_platform", lambda: platforms.GPU)
     data = np.random.default_rng(0).normal(size=(2, 3, 7))
     solution = jax.jit(jax.vmap(jax.vmap(midrange, (0, None)), (0, None)))(data, -9.0)
     assert_solved(solution, np.ptp(data, axis=-1) / 2)
@@ -62,7 +62,9 @@ def test_lowers_for_accelerators_without_callbacks_or_reduced_precision(platform
     assert not re.search(
         r"custom_call @(?!Sharding)|stablehlo\.(send|recv|outfeed)|small_call", text
     )
-    assert "tensor<8x5x4xf32>" in text, "the whole batch of simplices is stepped at once"
+    working = {"cuda": "f64", "tpu": "f32"}[platform]
+    assert f"tensor<8x5x4x{working}>" in text, "the whole batch of simplices is stepped at once"
+    assert ("f64" in text) == (platform == "cuda")
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 1000])

@@ -1,7 +1,5 @@
 """Bold steps: the pivot, the proof that checks it, and the guarantee behind it."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,40 +10,34 @@ from hypothesis import strategies as st
 
 from jaxsimplex import Simplex, Status, minimize, rates
 from jaxsimplex._methods import cone as cones
-from jaxsimplex._oracle.probe import OBJECTIVE, Box
-from jaxsimplex._oracle.setting import prepare
-from jaxsimplex._problem.problem import read_problem
-from jaxsimplex._solver import bold, handover
-from jaxsimplex._solver.bound import Cuts, prove
+from jaxsimplex._methods import simplex
+from jaxsimplex._methods.base import Facet, News, Room
+from jaxsimplex._solver.step import PATIENCE
 from tests.helpers import assert_solved, by_precision
 
 SIZE, seeds = 4, st.integers(0, 2**32 - 1)
+ONES, NO = np.ones(SIZE), np.zeros(SIZE, bool)
+UNIT_BOX = Room(ONES, ONES, NO, NO, ~NO)
+
+
+def facet_of(slope, slack):
+    return Facet(slope, *map(np.float64, (1, slack, 0, 0)))
 
 
 @jax.jit
-def pivoted(cone, slope, slack):
-    return cones.exchange(cone, cones.cross(cone, slope, True, slack))
+def pivoted(region, facet):
+    news = News(facet, 0 * facet.normal, 0 * facet.slack, np.False_, None)
+    return Simplex().advance(region, region.cone.facets.slack, news)[0]
 
 
 def pivot_to_the_end(slopes, heights):
-    """The cone of max(slopes @ x + heights) over [-1, 1]ⁿ, seen from zero, and its facets."""
-    sides, slacks = -np.sign(slopes[0]), heights.max() - heights
-    cone = cones.corner(slopes[0], sides, np.r_[slacks[0], np.ones(SIZE)])
-    normals, offsets = np.vstack([slopes[0], np.diag(sides)]), np.r_[heights[0], -np.ones(SIZE)]
-    rows = np.r_[OBJECTIVE, np.ones(SIZE)].astype(np.int32)
-    for _ in range(20):
-        for slope, height, slack in zip(slopes, heights, slacks, strict=True):
-            gap, (cone, marks) = cone.gap, pivoted(cone, slope, slack)
-            assert cone.gap <= gap * (1 + 1e-12) and cone.weights.min() >= 0
-            normals[marks], offsets[marks], rows[marks] = slope, height, OBJECTIVE
-    return cone, Cuts(
-        np.zeros_like(normals),
-        normals,
-        offsets,
-        np.zeros(SIZE + 1),
-        rows,
-        1.0 * (rows == OBJECTIVE),
-    )
+    """The cone of max(slopes @ x + heights) over [-1, 1]ⁿ, seen from zero."""
+    facets = list(map(facet_of, slopes, heights.max() - heights))
+    region = jax.jit(Simplex().begin)(facets[0], UNIT_BOX, np.False_)
+    for facet in 20 * facets:
+        gap, region = region.cone.gap, pivoted(region, facet)
+        assert region.cone.gap <= gap * (1 + 1e-12) and region.cone.weights.min() >= 0
+    return region.cone
 
 
 def least_of_model(slopes, heights, bounds):
@@ -57,36 +49,28 @@ def least_of_model(slopes, heights, bounds):
 
 @settings(max_examples=20)
 @given(seed=seeds)
-def test_pivots_solve_the_model_and_no_cone_can_spoil_the_proof(seed):
+def test_pivots_solve_the_model_and_no_rays_can_spoil_the_proof(seed):
     rng = np.random.default_rng(seed)
     slopes, heights = rng.normal(size=(9, SIZE)), rng.normal(size=9)
-    cone, cuts = pivot_to_the_end(slopes, heights)
+    cone = pivot_to_the_end(slopes, heights)
     # Only the sides of the first corner were ever facets.
+    is_held = np.asarray(cone.facets.normal)[np.asarray(cone.facets.of_goal) == 0].any(0)
     sides = [(-1, None) if slope > 0 else (None, 1) for slope in slopes[0]]
-    kept = [
-        s if (cuts.normals[cuts.rows > 0, j] != 0).any() else (None,) * 2
-        for j, s in enumerate(sides)
-    ]
-    least = least_of_model(slopes, heights, kept)
+    least = least_of_model(
+        slopes, heights, [s if is_held[j] else (None,) * 2 for j, s in enumerate(sides)]
+    )
     assert heights.max() - cone.gap == pytest.approx(least, abs=1e-3 * float(cone.gap) + 1e-9)
 
-    setting, best, ones = *at_zero(), np.ones(SIZE)
-    best, box = best._replace(value=heights.max()), Box(-ones, ones, ones, *[None] * 4)
     truth = heights.max() - least_of_model(slopes, heights, [(-1, 1)] * SIZE)
-    assert proved_gap(setting, box, best, cuts, cone) == pytest.approx(float(cone.gap), rel=1e-9)
+    assert proved_gap(cone) == pytest.approx(float(cone.gap), rel=1e-9)
     for noise in 10.0 ** np.arange(-12, 2):
-        spoilt = jax.tree.map(lambda a, s=noise: a + s * rng.normal(size=a.shape), cone)
-        assert proved_gap(setting, box, best, cuts, spoilt) >= truth - 1e-9
-
-
-@functools.cache
-def at_zero():
-    return jax.jit(prepare)(read_problem(jnp.sum, np.zeros(SIZE), (), bounds=(-1, 1)))[:2]
+        rays, weights = (a + noise * rng.normal(size=a.shape) for a in cone[1:])
+        assert proved_gap(cones.Cone(cone.facets, rays, weights)) >= truth - 1e-9
 
 
 @jax.jit
-def proved_gap(*arguments):
-    return prove(*arguments, 1e-8).gap
+def proved_gap(cone):
+    return cones.prove(cone, UNIT_BOX, np.False_).gap
 
 
 class Adversary:
@@ -141,9 +125,9 @@ def _(primals, tangents):
 @pytest.mark.parametrize("sabotaged", [False, True])
 @pytest.mark.slow
 def test_the_guarantee_on_adversarial_cuts(sabotaged, monkeypatch):
-    """Sabotaged pivots never gain, so that all must come from the steps behind them."""
+    """Sabotaged bold pivots never gain, so that all must come from the paper's steps."""
     if sabotaged:
-        monkeypatch.setattr(cones, "exchange", lambda cone, _: (cone, cone.weights < 0))
+        monkeypatch.setattr(simplex, "_LEAST_GAIN", np.inf)
     # The history's length keeps the two compilations apart.
     options = {"bounds": (-2, 2), "tol": 1e-6, "history": 3000 + sabotaged}
     solve = jax.jit(lambda x0: minimize(adversarial, x0, **options))
@@ -152,15 +136,12 @@ def test_the_guarantee_on_adversarial_cuts(sabotaged, monkeypatch):
         solution = jax.tree.map(np.asarray, solve(np.zeros(SIZE)))
         least = least_of_model(ADVERSARY.slopes, ADVERSARY.heights, [(-2, 2)] * SIZE)
         assert solution.success and solution.history.lower_bound.max() <= least + 1e-7
-        volumes, gap = solution.history.log_volume, max(solution.gap, 1e-7)
-        halvings = np.log2(4 * np.abs(ADVERSARY.slopes).sum(1).max() / gap) + 2
-        allowed = (
-            handover.ATTEMPTS * bold.PATIENCE * (SIZE + 1) * (halvings if not sabotaged else 2)
-        )
-        late = np.maximum(np.arange(solution.num_steps - 1) - allowed, 0)
-        ceiling = np.log(4.0**SIZE * 100) + late * np.log(rates.simplex_worst(SIZE))
-        assert np.all(volumes[: late.size] <= ceiling)
-        assert (solution.num_steps > bold.PATIENCE * (SIZE + 1)) or not sabotaged
+        halvings = np.log2(4 * np.abs(ADVERSARY.slopes).sum(1).max() / max(solution.gap, 1e-7))
+        ratios = np.exp(np.diff(solution.history.log_volume[: solution.num_steps - 1]))
+        careful = ratios[PATIENCE * (SIZE + 1) + 2 :] if sabotaged else []
+        assert len(careful) > 20 or not sabotaged
+        assert np.all(np.asarray(careful) <= rates.simplex_worst(SIZE) + 1e-6)
+        assert sabotaged or solution.num_steps <= 2 * (SIZE + 1) * halvings
 
 
 def largest(x, power):
@@ -183,10 +164,11 @@ def test_degenerate_problems_take_a_fraction_of_the_steps(power, dtype):
 def test_a_stop_among_bold_steps_keeps_a_valid_bound(dtype):
     rng = np.random.default_rng(0)
     A, x = rng.normal(size=(30, 6)).astype(dtype), rng.normal(size=6).astype(dtype)
-    stops = [
-        minimize(lambda y: jnp.abs(A @ (y - x)).sum() + 1, np.zeros(6, dtype), max_steps=steps)
-        for steps in range(1, 21)
-    ]
+
+    def objective(y):
+        return jnp.abs(A @ (y - x)).sum() + jnp.sum((y - x) ** 2) + 1
+
+    stops = [minimize(objective, np.zeros(6, dtype), max_steps=steps) for steps in range(1, 21)]
     assert [int(stop.num_steps) for stop in stops] == list(range(1, 21))
     assert all(stop.status == Status.MAX_STEPS for stop in stops)
     assert max(stop.lower_bound for stop in stops) <= 1 + by_precision(dtype, 1e-5, 1e-12)

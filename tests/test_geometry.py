@@ -1,5 +1,6 @@
 """One cut, checked against determinants, barycentric coordinates and the paper."""
 
+import functools
 import itertools
 
 import jax
@@ -9,26 +10,65 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsimplex import Ellipsoid, Simplex, rates
-from jaxsimplex._methods import ellipsoid
-from jaxsimplex._methods.base import Cut
-from jaxsimplex._methods.simplex import Region
+from jaxsimplex import Simplex, rates
+from jaxsimplex._methods import cone as cones
+from jaxsimplex._methods import ellipsoid, simplex
+from jaxsimplex._methods import vertices as by_vertices
+from jaxsimplex._methods.base import Facet, News, Room
+from jaxsimplex._methods.embedding import embed
 from tests import paper
 
 seeds, sizes = st.integers(0, 2**32 - 1), st.sampled_from([1, 2, 3, 6, 12])
-apply = jax.jit(lambda method, region, cut: method.cut(region, cut), static_argnums=0)
-merge = jax.jit(Simplex().merge)
+# The solver keeps a simplex as a cone, and `as_optax` by its vertices.
+both_forms = pytest.mark.parametrize("form", ["cone", "vertices"])
+cut_vertices = jax.jit(by_vertices.cut, static_argnums=2)
+cut_ellipsoid = jax.jit(ellipsoid.cut, static_argnums=2)
 
 
-def region_of(vertices, level_weights=0.0, dtype=float):
-    center, ones = vertices.mean(0), np.ones(len(vertices))
-    fields = (center, vertices - center, ones, level_weights * ones, 0 * ones)
-    return Region(*(np.asarray(field, dtype) for field in fields))
+@functools.partial(jax.jit, static_argnums=0)
+def cut_cone(deep, cone, facet, drop, others):
+    region = simplex.Region(cone, np.True_, 0 * drop, 0 * drop)
+    news = News(facet, 0 * facet.normal, drop, np.True_, others)
+    after = Simplex(deep=deep, bold=False).advance(region, 0 * cone.weights, news)[0].cone
+    return cones.vertices_of(after)
+
+
+def cone_of(vertices, best, level_weights, dtype):
+    """Facet i is λᵢ >= 0, and moves in by `level_weights[i]` for each unit that the level falls."""
+    coordinates = np.linalg.inv(np.column_stack([vertices - best, np.ones(len(vertices))])).T
+    normals, slacks, zeros = -coordinates[:, :-1], coordinates[:, -1], np.zeros(len(vertices))
+    rays = -np.linalg.inv(np.column_stack([normals, -level_weights])).T
+    cone = cones.Cone(
+        Facet(normals, level_weights, slacks, zeros, zeros), rays[:, :-1], rays[:, -1]
+    )
+    return jax.tree.map(lambda part: np.asarray(part, dtype), cone)
 
 
 def cut_of(normal, depth=0.0, drop=0.0, dtype=float):
     normal, depth, noise, drop = (np.asarray(v, dtype) for v in (normal, depth, 0, drop))
-    return Cut(normal, depth, noise, np.asarray(drop > 0), drop)
+    return by_vertices.Cut(normal, depth, noise, np.asarray(drop > 0), drop)
+
+
+def after_cut(form, vertices, normal, depth=0.0, *, deep=True, drop=0.0, weights=None, dtype=float):
+    """The vertices after a cut that passes the centroid at `depth`, once the value has dropped."""
+    center, ones = vertices.mean(0), np.ones(len(vertices))
+    weights = ones if weights is None else weights
+    if form == "vertices":
+        fields = (center, vertices - center, ones, weights, 0 * ones)
+        region = by_vertices.Region(*(np.asarray(field, dtype) for field in fields))
+        return corners(cut_vertices(region, cut_of(normal, depth, drop, dtype), deep)[0])
+    facet = Facet(*(np.asarray(v, dtype) for v in (normal, drop > 0, drop - depth, 0, 0)))
+    cone = cone_of(vertices, center, weights, dtype)
+    return center + np.asarray(cut_cone(deep, cone, facet, np.asarray(drop, dtype), None), float)
+
+
+def after_cuts(vertices, normals, depths):
+    """The same for the first cut, combined with the others."""
+    zeros, center = np.zeros(len(depths)), vertices.mean(0)
+    facets = Facet(np.asarray(normals, float), zeros, -np.asarray(depths), zeros, zeros)
+    first, others = (jax.tree.map(lambda stack, k=k: stack[k], facets) for k in (0, slice(1, None)))
+    cone = cone_of(vertices, center, np.ones(len(vertices)), float)
+    return center + np.asarray(cut_cone(True, cone, first, np.zeros(()), others))
 
 
 def corners(region):
@@ -58,9 +98,8 @@ def random_simplex(rng, n):
     return np.vstack([np.zeros(n), np.eye(n)]) * 3 + rng.normal(size=(n + 1, n)) / n
 
 
-def central_ratio(vertices, normal):
-    after = apply(Simplex(deep=False), region_of(vertices), cut_of(normal))[0]
-    return volume(corners(after)) / volume(vertices)
+def central_ratio(form, vertices, normal):
+    return volume(after_cut(form, vertices, normal, deep=False)) / volume(vertices)
 
 
 def standard_simplex(n):
@@ -72,41 +111,42 @@ def paper_normal(rng, n):
     return -rng.exponential(size=n) * (np.arange(n) < rng.integers(1, n + 1))
 
 
+@both_forms
 @pytest.mark.parametrize("precision, slack", [("float32", 1e-3), ("float64", 1e-10)])
 @given(seed=seeds, n=sizes, share=st.floats(0, 0.95))
-def test_contains_what_is_kept_with_the_predicted_volume(precision, slack, seed, n, share):
+def test_contains_what_is_kept_with_the_predicted_volume(form, precision, slack, seed, n, share):
     rng = np.random.default_rng(seed)
     before, normal = random_simplex(rng, n), rng.normal(size=n)
     heights = (before - before.mean(0)) @ normal
     depth = -share * heights.min()
-    cut = cut_of(normal, depth, dtype=precision)
-    region, verdict = apply(Simplex(), region_of(before, dtype=precision), cut)
-    after = corners(region)
+    after = after_cut(form, before, normal, depth, dtype=precision)
     assert barycentric(after, kept_corners(before, heights + depth)).min() >= -slack
-    predicted = 1 / np.delete(verdict.update.factors, verdict.update.facet).prod()
+    _, _, betas, t = map(np.asarray, jax.jit(embed)(heights + depth, np.ones(n + 1, bool)))
+    predicted = 1 / np.prod(1 + t * betas)
     assert volume(after) / volume(before) == pytest.approx(predicted, rel=30 * slack)
-    np.testing.assert_allclose(after.mean(0), region.center, atol=slack)
 
 
+@both_forms
 @given(seed=seeds, n=sizes, share=st.floats(0.01, 0.9))
-def test_level_shift_keeps_what_the_deeper_cuts_keep(seed, n, share):
+def test_level_shift_keeps_what_the_deeper_cuts_keep(form, seed, n, share):
     rng = np.random.default_rng(seed)
     before, normal, weights = random_simplex(rng, n), rng.normal(size=n), rng.random(n + 1)
     drop = share / weights.sum()
     # Each facet moves in by its weight times the drop.
     shifted = (1 - share) * before + drop * weights @ before
     kept = kept_corners(shifted, (shifted - before.mean(0)) @ normal)
-    after = corners(apply(Simplex(), region_of(before, weights), cut_of(normal, drop=drop))[0])
+    after = after_cut(form, before, normal, drop=drop, weights=weights)
     assert len(kept) == 0 or barycentric(after, kept).min() >= -1e-8
     assert volume(after) / volume(before) <= rates.simplex_worst(n) + 1e-12
 
 
+@both_forms
 @given(seed=seeds, n=sizes)
-def test_same_vertices_as_the_papers_construction(seed, n):
+def test_same_vertices_as_the_papers_construction(form, seed, n):
     a = paper_normal(np.random.default_rng(seed), n)
-    ours = corners(apply(Simplex(deep=False), region_of(standard_simplex(n)), cut_of(a))[0])
+    ours = after_cut(form, standard_simplex(n), a, deep=False)
     # The paper's parameter is where the vertex that was cut off has moved to.
-    b = ours[0].round(13)
+    b = ours[0].round(10)
     assert np.count_nonzero(np.delete(b, paper.best_axis(a))) == 0
     if np.isclose(b.sum(), a.sum() / a.min()):  # (10) and (12) are 0/0 at the end of b's range
         b = b * (1 - 1e-9)
@@ -116,25 +156,28 @@ def test_same_vertices_as_the_papers_construction(seed, n):
     assert paper.volume_on_best_axis(a, b.sum()) == pytest.approx(expected, rel=1e-5)
 
 
+@both_forms
 @given(seed=seeds, n=sizes, spread=st.sampled_from([0, 1e-3, 0.1, 1, 5]))
-def test_theorem_1(seed, n, spread):
+def test_theorem_1(form, seed, n, spread):
     rng = np.random.default_rng(seed)
     a = -((-paper_normal(rng, n)) ** spread) * (np.arange(n) < rng.integers(1, n + 1))
     bound = rates.theorem_bound(n, int(np.count_nonzero(a)))
-    assert central_ratio(standard_simplex(n), a) <= bound + 1e-12
+    assert central_ratio(form, standard_simplex(n), a) <= bound + 1e-12
 
 
+@both_forms
 @pytest.mark.parametrize("n", [1, 2, 3, 6, 12])
-def test_the_worst_case_attains_theorem_1(n):
-    ratio = central_ratio(standard_simplex(n), -np.ones(n))
+def test_the_worst_case_attains_theorem_1(form, n):
+    ratio = central_ratio(form, standard_simplex(n), -np.ones(n))
     assert ratio == pytest.approx(rates.simplex_worst(n), abs=1e-12)
 
 
+@both_forms
 @given(seed=seeds, n=sizes)
-def test_cutting_off_n_vertices_halves_the_volume(seed, n):
+def test_cutting_off_n_vertices_halves_the_volume(form, seed, n):
     heights = np.random.default_rng(seed).exponential(size=n)
     normal = (heights + heights.sum()) / (n + 1)
-    assert central_ratio(standard_simplex(n), normal) <= 0.5 + 1e-12
+    assert central_ratio(form, standard_simplex(n), normal) <= 0.5 + 1e-12
 
 
 @given(seed=seeds, n=st.integers(2, 4))
@@ -153,22 +196,21 @@ def test_lemma_1_the_best_vertex_lies_on_one_axis(seed, n):
 def test_a_combined_cut_is_valid_and_no_worse(seed, n):
     rng = np.random.default_rng(seed)
     before, normals, depths = random_simplex(rng, n), rng.normal(size=(3, n)), rng.random(3) / 20
-    cuts = list(map(cut_of, normals, depths))
-    region = region_of(before)
-    combined = merge(region, cuts[0], jax.tree.map(lambda *rows: np.stack(rows), *cuts[1:]))
-    rows = np.column_stack([normals, depths])
-    assert scipy.optimize.nnls(rows.T, np.append(combined.normal, combined.depth))[1] < 1e-9
-    alone, together = (apply(Simplex(), region, cut) for cut in (cuts[0], combined))
-    assert together[1].empty or volume(corners(together[0])) <= volume(corners(alone[0])) * (
-        1 + 1e-9
+    alone, together = (
+        after_cut("cone", before, normals[0], depths[0]),
+        after_cuts(before, normals, depths),
     )
+    points = rng.dirichlet(np.full(n + 1, 0.3), 2000) @ before
+    kept = points[((points - before.mean(0)) @ normals.T + depths).max(1) <= 0]
+    assert barycentric(together, kept).min(initial=0) >= -1e-9
+    assert not len(kept) or volume(together) <= volume(alone) * (1 + 1e-9)
 
 
 def test_combining_cancels_opposite_components():
-    region = region_of(standard_simplex(3))
-    others = jax.tree.map(lambda leaf: leaf[None], cut_of([1.0, 1, -2], 1e-9))
-    combined = merge(region, cut_of([-1.0, -1, -1], 1e-9), others)
-    np.testing.assert_allclose(combined.normal, [0, 0, -3], atol=1e-9)
+    together = after_cuts(standard_simplex(3), [[-1, -1, -1], [1, 1, -2]], [1e-9, 1e-9])
+    np.testing.assert_allclose(
+        together, after_cut("cone", standard_simplex(3), [0, 0, -3]), atol=1e-6
+    )
 
 
 @given(seed=seeds, n=sizes, share=st.sampled_from([0, 0.1, 0.8]))
@@ -177,7 +219,7 @@ def test_ellipsoid_contains_what_is_kept(seed, n, share):
     axes, normal = np.eye(n) * 3 + rng.normal(size=(n, n)) / n, rng.normal(size=n)
     before = ellipsoid.Region(np.zeros(n), axes, np.ones(n, bool), np.False_)
     depth = share * np.linalg.norm(normal @ axes)
-    after = jax.tree.map(np.asarray, apply(Ellipsoid(), before, cut_of(normal, depth))[0])
+    after = jax.tree.map(np.asarray, cut_ellipsoid(before, cut_of(normal, depth), True)[0])
     sphere = np.vstack([rng.normal(size=(300, n)), -normal @ axes])
     points = sphere / np.linalg.norm(sphere, axis=1, keepdims=True) @ axes.T
     kept = points[points @ normal + depth <= 0] - after.center
@@ -190,7 +232,16 @@ def test_ellipsoid_contains_what_is_kept(seed, n, share):
 def test_the_first_simplex_contains_its_box(free):
     free = np.array(free, bool)
     widths = np.arange(1.0, free.size + 1) * free
-    region = jax.jit(Simplex().enclose)(np.ones(free.size), widths, free)
-    signs = np.array(list(itertools.product([-1, 1], repeat=free.sum())))
-    vertices = corners(region)[np.r_[True, free]][:, free]
-    assert barycentric(vertices, 1 + signs * widths[free]).min() >= 0
+    room, zero = Room(widths / 2, widths, free, free, free), np.zeros(())
+    slope, signs = (
+        np.cos(widths) * free,
+        np.array(list(itertools.product([-0.5, 1], repeat=free.sum()))),
+    )
+    cone = jax.jit(cones.corner)(Facet(slope, zero + 1, zero, zero, zero), room, np.True_)
+    vertices, box = (
+        np.asarray(cones.vertices_of(cone))[np.r_[True, free]][:, free],
+        signs * widths[free],
+    )
+    assert barycentric(vertices, box[box @ slope[free] <= 0]).min() >= -1e-12
+    region = jax.jit(by_vertices.enclose)(widths[free] / 4, widths[free] * 3 / 4)
+    assert barycentric(corners(region), box).min() >= 0

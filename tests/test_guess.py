@@ -19,6 +19,7 @@ from jaxsimplex._guess.columns import column
 from jaxsimplex._guess.form import AFFINE, CURVED, QUADRATIC, UNKNOWN, Form, forms_of
 from jaxsimplex._guess.model import evaluate, rebased
 from jaxsimplex._oracle.setting import prepare
+from jaxsimplex._problem.precision import in_dtype
 from jaxsimplex._problem.problem import read_problem
 from jaxsimplex._solver import loop
 from tests.helpers import assert_solved, bowl, by_precision
@@ -253,7 +254,7 @@ def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
             (),
             constraints=lambda x: 3 - x.sum(),
         )
-        problem = jax.tree.map(jnp.asarray, problem)
+        problem = in_dtype(jax.tree.map(jnp.asarray, problem), dtype)
         return attempt.guess.__wrapped__(problem, prepare(problem)[0], jnp.ones((), bool)).bound
 
     bounds = jax.jit(jax.vmap(bound))(jax.random.split(jax.random.key(0), 4000))
@@ -288,7 +289,7 @@ def test_the_accelerator_path_makes_no_cut_if_every_guess_passes(monkeypatch):
         jax.debug.callback(lambda: rounds.append(1))
         return run_round(*args)
 
-    monkeypatch.setattr(platforms.lax, "platform_dependent", lambda cpu, default: default())
+    monkeypatch.setattr(platforms, "CPU", None)
     monkeypatch.setattr(loop, "run_round", jax.jit(counted))
     A, b, x = nonnegative_problems(5, size=3)
     np.testing.assert_allclose(nonnegatives(A, b, 0 * x, 1000).x, x, atol=1e-13)
@@ -302,4 +303,6 @@ def test_the_accelerator_path_makes_no_cut_if_every_guess_passes(monkeypatch):
 def test_fifty_variables_and_two_hundred_rows_fit_one_kernel():
     P, G = np.eye(50), np.ones((200, 50))
     problem = read_problem(lambda x: x @ P @ x, P[0], (), constraints=lambda x: G @ x - 1)
-    assert fits_one_kernel(loop.guess_alone, jax.eval_shape(hoisted, problem))
+    assert fits_one_kernel(
+        loop.guess_alone, jax.eval_shape(lambda p: hoisted(in_dtype(p, P.dtype)), problem)
+    )

@@ -56,6 +56,13 @@ def reductions(A):
     return [(A * A[:1]).sum(1), A.sum(0), jnp.tile(A, (1, 7)).max(), (A > 3).any(1), A.T.min(0)]
 
 
+def short_reductions(A):
+    x, counts = A[:40, 0], (A[:99, 1] * 9).astype(np.int32)
+    of_floats = [x.sum(), (x - 9).max(), (x + 9).min(), x @ A[:40, 1]]
+    of_counts = [counts.sum(), (counts - 99).max(), (counts + 99).min()]
+    return [*of_floats, *of_counts, (x > -9).all(), (x > 9).any(), (x > 9).max(), (x > -9).min()]
+
+
 def special_functions(A):
     x = jnp.tanh(A[:40, 0]) / 2
     names = "erf erfc tan atan asinh atanh asin acos cummax cummin cumprod cumlogsumexp"
@@ -63,7 +70,9 @@ def special_functions(A):
     return [getattr(lax, name)(x) for name in names.split()] + others
 
 
-@pytest.mark.parametrize("function", [scatters, sorts, products, reductions, special_functions])
+@pytest.mark.parametrize(
+    "function", [scatters, sorts, products, reductions, short_reductions, special_functions]
+)
 def test_operations_in_a_kernel(function, dtype):
     A, jitted = np.random.default_rng(0).normal(size=(520, 8)).astype(dtype), jax.jit(function)
     assert obstacle(jitted, A) is None

@@ -160,7 +160,7 @@ def test_projection_of_an_inner_point_by_a_squared_norm(dtype):
 @pytest.mark.slow
 def test_a_small_ball_stays_round():
     """Its radius is within the distance at which another norm would be tried flat."""
-    c = with_lengths(np.random.default_rng(3), 1, 2, (32, 3))
+    c = with_lengths(np.random.default_rng(3), 1, 2, (256, 3))
 
     def solved(c):
         rows = lambda x: jnp.linalg.norm(x) - 2e-7  # noqa: E731
@@ -169,6 +169,15 @@ def test_a_small_ball_stays_round():
     found = batched(jax.jacrev(solved))(c)
     right = batched(jax.jacrev(lambda c: c / jnp.linalg.norm(c)))(c)
     np.testing.assert_allclose(found / 2e-7, right, atol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_solution_at_the_center_of_a_ball(dtype):
+    def solved(c):
+        rows = lambda x: jnp.linalg.norm(x - c) - 1  # noqa: E731
+        return minimize(lambda x: jnp.abs(x - c).sum(), jnp.zeros_like(c), constraints=rows).x
+
+    np.testing.assert_allclose(jax.jacrev(solved)(np.array([0, 2], dtype)), np.eye(2), atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ import pytest
 
 from benchmarks import sweep, written
 from jaxsimplex import Simplex, Status, minimize
-from jaxsimplex._solver import boxes, search
+from jaxsimplex._oracle.cuts import unasked
+from jaxsimplex._solver import boxes, policy
 from tests.helpers import assert_solved, bowl, by_precision
 from tests.test_awkward import SOLVABLE, UNSOLVABLE, general, rows
 
@@ -15,27 +16,30 @@ ADMISSIONS = (Status.PRECISION_LIMIT, Status.MAX_STEPS)
 
 
 def reckless(sensible):
-    """A search that draws each box, goal, slack and stop at random. `max_steps` is its seed."""
+    """A search that draws each box, slack, kind of step and stop at random, seeded by `max_steps`.
 
-    def next_plan(problem, setting, plan, *rest):
-        new = sensible(problem, setting, plan, *rest)
-        key = jax.random.fold_in(jax.random.key(problem.max_steps), new.search.rounds)
-        draws = jax.random.uniform(key, (9,), new.box.radius.dtype)
-        old = new.box
+    Where it moves the box or changes the slack, it asks at the box's middle, in whatever tier.
+    """
+
+    def next_plan(problem, setting, *rest):
+        new = sensible(problem, setting, *rest)[0]
+        key = jax.random.fold_in(jax.random.key(problem.max_steps), new.num_rounds)
+        draws, old = jax.random.uniform(key, (9,), new.box.radius.dtype), new.box
         radius = old.radius * 10 ** (12 * draws[:2] - 6)
         origin = jnp.clip(new.lead.x + radius * (4 * draws[2:4] - 2), setting.lower, setting.upper)
-        origin = jnp.where(draws[4] < 0.5, new.lead.x, origin)
-        slack = jnp.where(draws[5] < 0.3, 10 ** (12 * draws[6] - 10), old.slack).at[0].set(0)
-        box = boxes.make_box(setting, origin, radius, old.goal, slack, old.weights, old.noise)
-        is_done = (draws[7] < 0.15) | (new.search.rounds > 40)
-        lead = new.lead._replace(value=jnp.full_like(new.lead.value, jnp.inf))
-        return new._replace(box=box, lead=lead, is_done=is_done, may_be_bold=draws[8] < 0.5)
+        origin = jnp.where(draws[4] < 0.3, origin, new.lead.x)
+        slack = jnp.where(draws[5] < 0.2, 10 ** (12 * draws[6] - 10), old.slack)
+        box = boxes.make_box(problem, setting, origin, radius, slack, old.weights)
+        is_moved = (draws[4] < 0.3) | (draws[5] < 0.2)
+        lead = jax.tree.map(lambda a, b: jnp.where(is_moved, a, b), unasked(origin), new.lead)
+        is_done = (draws[7] < 0.05) | (new.num_rounds > 60)
+        return new._replace(box=box, lead=lead, is_careful=draws[8] < 0.5), is_done
 
     return next_plan
 
 
 def test_a_reckless_search_makes_no_status_untrue(dtype, monkeypatch):
-    monkeypatch.setattr(search, "next_plan", reckless(search.next_plan))
+    monkeypatch.setattr(policy, "next_plan", reckless(policy.next_plan))
     truths = {name: (Status.OPTIMAL, *case) for name, case in SOLVABLE.items()} | {
         name: (status, -np.inf if status == Status.UNBOUNDED else np.inf, changes)
         for name, (status, changes) in UNSOLVABLE.items()
@@ -132,6 +136,15 @@ def test_a_constraint_that_cancels_large_constants_is_not_taken_for_concave():
 
 
 @pytest.mark.slow
+def test_a_side_of_the_box_that_is_met_from_afar_stays_where_it_is():
+    """In float32, the rounding of a far query once moved it, and with it the bound."""
+    problems = [sweep.draw("lp", 8, 1000, 1)[0][4206]]
+    with jax.enable_x64(False):
+        ((found, _),) = sweep.judged("lp", problems, "float32", working="float32")
+    assert not any(found.get(fault) for fault in sweep.FAULTS)
+
+
+@pytest.mark.slow
 def test_a_single_feasible_point_at_zero(dtype):
     solution = minimize(
         lambda x: x[0] - x[1] + x[2],
@@ -194,3 +207,20 @@ def test_a_conflict_is_priced_in_the_rows_own_units(method):
     prices = np.asarray(solution.multipliers.constraints)
     assert solution.status == Status.INFEASIBLE
     np.testing.assert_allclose(prices / prices[1], [1e-3, 1, 1e3, 0], rtol=1e-2, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", [Simplex(deep=False), Simplex(bold=False)])
+def test_a_cut_that_would_replace_the_objectives_only_facet_still_shrinks_the_simplex(method):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        A, c = jnp.asarray(rng.normal(size=(24, 3))), jnp.asarray(rng.normal(size=3))
+        solution = minimize(
+            lambda x, A=A, c=c: c @ x,
+            jnp.zeros(3),
+            constraints=lambda x, A=A: A @ x - 1,
+            bounds=(-10, 10),
+            method=method,
+            history=30,
+        )
+        assert solution.success
+        assert np.all(np.diff(solution.history.log_volume[: solution.num_steps - 1]) < 0)

@@ -23,7 +23,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jaxsimplex._arrays import leaves_and_tree, zeros_like
-from jaxsimplex._batch.stand_ins import stand_in_for
+from jaxsimplex._batch.stand_ins import is_split_by_xla, stand_in_for
 from jaxsimplex._problem.program import nested_jaxprs, shapes_of
 
 _CALLS = {"cond", "custom_jvp_call", "custom_vjp_call", "jit", "scan", "while"}
@@ -83,13 +83,19 @@ def call_as_kernel(jitted: Any, *args: Any) -> Any:
         inner = [next(given) if x.size else jnp.zeros_like(x) for x in leaves]
         # XLA aborts here on a parameter that it has optimized out of use. So all of them
         # feed a test that is always false, for reasons that it cannot see.
-        total = sum(array.ravel()[0].astype(jnp.float32) for array in arrays)
+        total = functools.reduce(lax.add, map(_first_entry, arrays))
         return lax.cond(total > total + 1, lambda: zeros_like(outputs), lambda: function(*inner))
 
     # Without the barrier, XLA would copy constants in and leave their parameters unused.
     results = kernel(lax.optimization_barrier([_unsharded(x) for x in leaves if x.size]))
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return tree.unflatten(map(_unsharded, results))
+
+
+def _first_entry(array: Any) -> Any:
+    if array.ndim:
+        array = lax.reshape(lax.slice(array, (0,) * array.ndim, (1,) * array.ndim), ())
+    return lax.convert_element_type(array, np.float32)
 
 
 def _first_unsupported(jaxpr: Any) -> Any:
@@ -159,6 +165,8 @@ def _has_plain_arrays(equation: Any) -> bool:
 def _is_supported(equation: Any) -> bool:
     name = equation.primitive.name
     if not (name in _CALLS or name in _OPERATIONS) or not _has_plain_arrays(equation):
+        return False
+    if is_split_by_xla(equation):
         return False
     if name == "dot_general":
         return _is_plain_product(equation)

@@ -4,13 +4,10 @@ import functools
 import logging
 from typing import Any
 
-import jax
-
 from jaxsimplex._arrays import zeros_like
 from jaxsimplex._batch.grid import Grid, call, over_grid
 from jaxsimplex._batch.kernel import as_kernel
 from jaxsimplex._batch.lanes import solve_in_lanes
-from jaxsimplex._batch.platforms import by_platform
 from jaxsimplex._guess.attempt import is_guessed
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.loop import Result, guess_alone, solve, solve_in_stages
@@ -34,14 +31,10 @@ def run_stage(stage: Any, problem: Problem, *rest: Any) -> Any:
 def _by_platform(on_cpu: Any, stage: Any, grid: Grid) -> Any:
     if grid.num_calls == 0:
         return zeros_like(stage.eval_shape(*grid.one), *grid.sizes)
-    if not grid.sizes and _log.isEnabledFor(logging.INFO) and jax.default_backend() == "cpu":
+    is_cpu = grid.one[0].structure.on_cpu
+    if not grid.sizes and _log.isEnabledFor(logging.INFO) and is_cpu:
         _explain(stage, grid)
-    empty = grid._replace(leaves=[])  # a layout that is kept for later must hold no tracer
-    return by_platform(
-        lambda leaves: on_cpu(stage, empty._replace(leaves=leaves)),
-        lambda leaves: empty._replace(leaves=leaves).all_at_once(stage),
-        grid.leaves,
-    )
+    return on_cpu(stage, grid) if is_cpu else grid.all_at_once(stage)
 
 
 def _explain(stage: Any, grid: Grid) -> None:

@@ -5,10 +5,12 @@ They replace equations of the finished solver, so they cover what differentiatio
 are never differentiated or batched themselves.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +20,9 @@ from jaxsimplex._arrays import entry, sort_keys, with_entry
 # Beyond these, XLA's own routines gain more than their launches cost: the multiplications in a
 # product, and the length of a sort, whose stand-in compares every pair.
 _LARGEST_PRODUCT, _LONGEST_SORT = 2**15, 512
+
+# XLA splits a reduction of more than 32 entries. Beyond 128, that is faster to run.
+_SPLIT_LENGTHS = range(33, 129)
 
 _SCATTERS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda _, new: new,
@@ -36,6 +41,15 @@ _REDUCTIONS = {
 }
 
 
+def is_split_by_xla(equation: Any) -> bool:
+    """Whether it reduces a vector that XLA would reduce in two stages, which compile slowly."""
+    avals, name = [atom.aval for atom in equation.invars], equation.primitive.name
+    if name not in (*_REDUCTIONS, "dot_general") or equation.outvars[0].aval.ndim:
+        return False
+    dtype = equation.outvars[0].aval.dtype
+    return all(a.ndim == 1 and a.size in _SPLIT_LENGTHS and a.dtype == dtype for a in avals)
+
+
 def stand_in_for(equation: Any) -> Callable[..., list[Array]] | None:
     name, params = equation.primitive.name, equation.params
     avals = [atom.aval for atom in equation.invars]
@@ -43,6 +57,8 @@ def stand_in_for(equation: Any) -> Callable[..., list[Array]] | None:
         return None
     if name == "scatter" and params["update_jaxpr"] is not None:  # `.at[].apply`
         return None
+    if is_split_by_xla(equation):
+        return lambda _, *operands: [_reduce_as_pair(name, *operands)]
     if name in _SCATTERS:
         return _scatter
     if name in _REDUCTIONS:
@@ -100,6 +116,25 @@ def _reduction(equation: Any, operand: Array) -> list[Array]:
     if longest in axes:
         return [_REDUCTIONS[equation.primitive.name](first, second)]
     return [lax.concatenate([first, second], longest - sum(axis < longest for axis in axes))]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _reduce_as_pair(name: str, *operands: Array) -> Array:
+    """XLA does not split a reduction of two arrays. The second here changes nothing."""
+    vector = functools.reduce(lax.mul, operands)
+    combine, neutral = _REDUCTIONS.get(name, lax.add), _neutral(name, vector.dtype)
+    pair, starts = (vector, lax.full_like(vector, neutral)), (neutral, neutral)
+    return combine(*lax.reduce(pair, starts, lambda a, b: tuple(map(combine, a, b)), (0,)))
+
+
+def _neutral(name: str, dtype: np.dtype) -> np.ndarray:
+    if name in ("reduce_max", "reduce_min") and dtype.kind != "b":
+        ends = (
+            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
+        return np.array(ends[name == "reduce_min"], dtype)
+    zero = np.zeros((), dtype)
+    return np.array(~zero) if name in ("reduce_and", "reduce_min") else zero
 
 
 def _product(equation: Any, *operands: Array) -> list[Array]:

@@ -37,7 +37,7 @@ from jaxsimplex._derivatives.view import LONG_NUDGE, SHORT_NUDGE, TO_WALL, View
 from jaxsimplex._guess.model import excesses
 from jaxsimplex._guess.slots import Curvature, Slots, pivot
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.probe import UNPRICED, first_wall_row
+from jaxsimplex._oracle.rows import UNPRICED, first_wall_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 

@@ -12,7 +12,7 @@ from jaxsimplex._derivatives.conditions import Certificate, Unknowns, balance, b
 from jaxsimplex._derivatives.pieces import Pieces, has_quadratic_pieces, tangent_plane
 from jaxsimplex._derivatives.polish import polish
 from jaxsimplex._methods.simplex import Simplex
-from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row, first_wall_row
+from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row, first_wall_row
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Multipliers, Status, code
 from jaxsimplex._solver.ledger import Ledger
@@ -23,7 +23,7 @@ def solve_certified(
     problem: Problem, refines: bool
 ) -> tuple[Result, Certificate, Multipliers | None]:
     """The result, its certificate, and the flat multipliers if they were asked for."""
-    if problem.structure.method.certifies:
+    if problem.structure.method.is_bold:
         result = proof = run(problem.with_structure(certify=True))
     else:
         result = run(problem)
@@ -67,13 +67,13 @@ def multipliers_of(problem: Problem, certificate: Certificate, unknowns: Unknown
 def _conflict(problem: Problem, certificate: Certificate, ledger: Ledger, x: Array) -> Multipliers:
     """The weights that prove a problem infeasible. Those of the ledger's cuts sum to 1."""
     setting, basis = certificate.setting, certificate.basis
-    weights = ledger.weights.ravel()
+    weights = ledger.weights
     rows = jnp.where((weights > 0) & (ledger.rows != OBJECTIVE), ledger.rows, UNPRICED)
     weights = jnp.where(rows == UNPRICED, 0, weights)
     weights = ratio(weights, weights.sum())
     force = _weighted_slope(problem, Pieces(ledger.points, rows), weights)
     # Equalities that contradict each other are found before any cut is made.
-    prices = setting.contradictions(x)
+    prices = setting.contradictions(problem, x)
     prices = ratio(prices, jnp.abs(prices).sum())
     more, pins = balance(setting, basis, force + dot(prices, setting.equalities.matrix))
     found = _by_row(problem, rows, weights, prices + dot(more, basis.picks), pins)

@@ -12,7 +12,7 @@ from jaxsimplex._derivatives.pieces import heights_and_force
 from jaxsimplex._derivatives.strides import CORRECTIONS, Polished
 from jaxsimplex._linear import Inverse, invert
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.probe import UNPRICED
+from jaxsimplex._oracle.rows import UNPRICED
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 

@@ -7,7 +7,7 @@ from jaxsimplex._derivatives import pieces as piecewise
 from jaxsimplex._derivatives.bundle import Minimum
 from jaxsimplex._derivatives.pieces import Pieces
 from jaxsimplex._guess.slots import Slots
-from jaxsimplex._oracle.probe import OBJECTIVE
+from jaxsimplex._oracle.rows import OBJECTIVE
 from jaxsimplex._problem.problem import Problem
 
 

@@ -24,7 +24,7 @@ from jaxsimplex._derivatives.view import TO_WALL, View
 from jaxsimplex._guess.model import margin
 from jaxsimplex._guess.slots import Curvature, Slots, factor
 from jaxsimplex._linear import invert_definite
-from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row
+from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -80,7 +80,7 @@ class PieceModel(NamedTuple):
     def cut(self, point: Array, row: Array, plane: Plane) -> PieceCut:
         value, gradient, blur = plane
         subspace, x, is_objective = self.setting.subspace, self.view.x, row == OBJECTIVE
-        inside = value + margin(self.setting, jnp.abs(gradient), x)
+        inside = value + margin(self.problem, self.setting, jnp.abs(gradient), x)
         stops_short = self.view.is_careful & (row >= first_bound_row(self.problem))
         height = jnp.where(stops_short, TO_WALL * value, inside)
         height = jnp.where(is_objective, value - self.level, height)

@@ -16,14 +16,11 @@ from jaxsimplex._arrays import argmax, dot, entry, is_at
 from jaxsimplex._guess.columns import column
 from jaxsimplex._guess.form import AFFINE, CURVED, QUADRATIC, UNKNOWN, form_of
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.norms import flattenable
-from jaxsimplex._oracle.probe import OBJECTIVE, first_bound_row, first_wall_row
+from jaxsimplex._oracle.norms import balls, flattenable
+from jaxsimplex._oracle.rows import OBJECTIVE, first_bound_row, first_wall_row
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.program import Instruction, Program
 from jaxsimplex._problem.rules import CUSTOM_CALLS
-
-# Jitted, so that the trace which counts the walls is cached.
-_walls = jax.jit(functions.walls)
 
 
 class Pieces(NamedTuple):
@@ -68,9 +65,11 @@ def groups(problem: Problem) -> Iterator[Group]:
         if size:
             program = getattr(problem.structure, name).program
             form = form_of(program)
-            is_smooth = not (form.has_kink or form.degree == UNKNOWN or _kink_hiders(program))
+            # A ball binds only off its kink.
+            hiders = {each.outputs[0] for each in _kink_hiders(program)} - {*balls(name, program)}
+            is_smooth = not (form.has_kink or form.degree == UNKNOWN or hiders)
             yield Group(name, first, size, form.degree, is_smooth)
-    if size := _walls.eval_shape(problem, problem.start).size:
+    if size := sum(functions.num_edges(problem, name)[0] for name in ("constraints", "objective")):
         yield Group("walls", first_wall_row(problem), size, CURVED, True)
 
 

@@ -17,7 +17,7 @@ from jaxsimplex._derivatives.refine import refined
 from jaxsimplex._derivatives.seeds import (
     at_x_if_smooth,
     clear_of_kinks,
-    heaviest,
+    from_ledger,
     moved,
     spread_out,
 )
@@ -29,7 +29,7 @@ from jaxsimplex._derivatives.strides import (
     with_own_hessian,
 )
 from jaxsimplex._derivatives.view import View
-from jaxsimplex._oracle.probe import first_wall_row
+from jaxsimplex._oracle.rows import first_wall_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import DEFAULT_TOL, Problem
 from jaxsimplex._solver.loop import Clues, Result
@@ -61,7 +61,7 @@ def polish(
 def _by_newton(
     problem: Problem, result: Result, clues: Clues, is_solved: Array
 ) -> tuple[Result, Polished]:
-    setting, (seeds, weights) = clues.setting, heaviest(clues.ledger)
+    setting, (seeds, weights) = clues.setting, from_ledger(clues.ledger)
     view = _first_view(problem, result, seeds)
     nearness = first_nearness(problem, view)
 
@@ -144,4 +144,6 @@ def _with_soft_basis(
         return setting
     stiffness = jnp.abs(hessian * jnp.eye(view.x.size, dtype=hessian.dtype)).sum(0) * view.size**2
     preference, movable = lax.rsqrt(1 + stiffness / view.scale), setting.lower < setting.upper
-    return setting._replace(subspace=setting.equalities.subspace(view.x, movable, preference))
+    return setting._replace(
+        subspace=setting.equalities.subspace(view.x, movable, preference, problem.data_eps)
+    )

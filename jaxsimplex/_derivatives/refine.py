@@ -12,7 +12,8 @@ from jaxsimplex._arrays import (
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.loop import Result, violation
+from jaxsimplex._solver.checks import violation
+from jaxsimplex._solver.loop import Result
 
 # The point may exceed a constraint by this many roundings, by item size.
 _ROUNDINGS = {4: 16, 8: 1000}

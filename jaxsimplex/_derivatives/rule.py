@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,43 +14,87 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsimplex._arrays import dot, leaves_and_tree
 from jaxsimplex._batch.schedule import run
+from jaxsimplex._batch.working import work_on
 from jaxsimplex._derivatives.certificate import multipliers_of, solve_certified
 from jaxsimplex._derivatives.conditions import Certificate, Unknowns, conditions, respond
+from jaxsimplex._problem.precision import as_given, packed, unpacked
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solution import Multipliers
-from jaxsimplex._solver.loop import Result
+from jaxsimplex._report import summarize
+from jaxsimplex._solution import Multipliers, Solution
 
-_Outputs = tuple[Result, Multipliers | None]
 # `tracing` keeps the custom rules of the user's functions for one order more than this.
 _MOST_ORDERS = 2
+
+
+class _Outputs(NamedTuple):
+    """The fields of a solution that have derivatives, in the working dtype."""
+
+    x: Array
+    value: Array
+    multipliers: Multipliers | None
 
 
 # With the `jit` inside the rule, a solve that is differentiated is not first traced without it.
 @jax.custom_jvp
 @jax.jit
-def solve_differentiably(problem: Problem) -> _Outputs:
-    """The result, and the flat multipliers if they were asked for."""
+def solve_differentiably(problem: Problem) -> Solution:
+    """The solution over the flat variable."""
+    return work_on(_solve, problem)
+
+
+def _solve(problem: Problem) -> Solution:
     if not (problem.structure.multipliers or problem.structure.refine):
-        return run(problem), None
+        return summarize(problem, run(problem))
     result, _, prices = solve_certified(problem, problem.structure.refine)
-    return result, prices
+    return summarize(problem, result, prices)
 
 
 @functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[_Outputs, _Outputs]:
+def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solution]:
     (problem,), moving = primals, _moving(tangents[0])
     if not moving:
-        outputs = solve_differentiably(problem)
-        return outputs, jax.tree.map(_zero_tangent, outputs)
+        solution = solve_differentiably(problem)
+        return solution, jax.tree.map(_zero_tangent, solution)
     return _with_changes(problem, moving)
 
 
 @jax.jit
-def _with_changes(problem: Problem, moving: dict[int, Array]) -> tuple[_Outputs, _Outputs]:
+def _with_changes(problem: Problem, moving: dict[int, Array]) -> tuple[Solution, Solution]:
+    fixed = lax.stop_gradient(problem)
+    solution, known = work_on(_solve_and_keep, fixed)
+
+    def outputs_of(moved: dict[int, Array]) -> _Outputs:
+        return work_on(_recall, _with_moved(problem, moved), known)
+
+    (x, value, prices), changes = jax.jvp(outputs_of, (_at(problem, moving),), (moving,))
+    bound = _following(value, solution.lower_bound)
+    zeros = jax.tree.map(_zero_tangent, solution)
+    return (
+        dataclasses.replace(solution, x=x, value=value, lower_bound=bound, multipliers=prices),
+        dataclasses.replace(zeros, **changes._asdict(), lower_bound=changes.value),
+    )
+
+
+@jax.custom_jvp
+def _following(value: Array, bound: Array) -> Array:
+    """The bound, with the derivatives of the value."""
+    return bound
+
+
+_following.defjvp(lambda primals, tangents: (_following(*primals), tangents[0]))
+
+
+def _solve_and_keep(problem: Problem) -> tuple[Solution, Any]:
     # What is computed from x would be differentiated at the wrong point, were x not refined.
-    result, certificate, prices = solve_certified(lax.stop_gradient(problem), refines=True)
-    outputs, unknowns = _as_functions(1, problem, certificate, (result, prices))
-    return outputs, _changes(problem, moving, certificate, outputs, unknowns)[0]
+    result, certificate, prices = solve_certified(problem, refines=True)
+    known = certificate, _Outputs(result.x, result.value, prices)
+    return summarize(problem, result, prices), packed(problem, known)
+
+
+def _recall(problem: Problem, known: Any) -> _Outputs:
+    return as_given(
+        problem, _as_functions(0, problem, *unpacked(problem, lax.stop_gradient(known)))[0]
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -75,6 +120,17 @@ def _(order: int, primals: Any, tangents: Any) -> Any:
     return known, _changes(problem, moving, certificate, *known)
 
 
+def _at(problem: Problem, places: Iterable[int]) -> dict[int, Array]:
+    leaves = jax.tree.leaves(problem.parameters)
+    return {place: leaves[place] for place in places}
+
+
+def _with_moved(problem: Problem, moved: dict[int, Array]) -> Problem:
+    leaves, tree = leaves_and_tree(problem.parameters)
+    parameters = tree.unflatten([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
+    return dataclasses.replace(problem, parameters=parameters)
+
+
 def _moving(tangent: Problem) -> dict[int, Array]:
     """The tangents of the parameters that have one, by their place among the leaves."""
     return {
@@ -92,32 +148,26 @@ def _changes(
     unknowns: Unknowns,
 ) -> tuple[_Outputs, Unknowns]:
     """How the outputs and the unknowns must change to keep the conditions."""
-    leaves, tree = leaves_and_tree(problem.parameters)
 
     def of_parameters(moved: dict[int, Array]) -> Unknowns:
-        parameters = tree.unflatten([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
-        return conditions(
-            dataclasses.replace(problem, parameters=parameters), certificate, unknowns
-        )
+        return conditions(_with_moved(problem, moved), certificate, unknowns)
 
     # Masked on the way in, so that reverse mode masks a failed problem's NaNs on the way out.
     is_solved = certificate.is_solved
     masked = {place: jnp.where(is_solved, change, 0) for place, change in moving.items()}
-    error = jax.jvp(of_parameters, ({place: leaves[place] for place in moving},), (masked,))[1]
+    error = jax.jvp(of_parameters, (_at(problem, moving),), (masked,))[1]
     change = _cancelling(problem, certificate, unknowns, error)
     # The last term cancels the error of the weights, to first order.
     value = sum(map(dot, unknowns[1:], error[1:])) + dot(certificate.imbalance, change.x)
     prices = None
-    if outputs[1] is not None:
+    if outputs.multipliers is not None:
         read = functools.partial(multipliers_of, problem, certificate)
         prices = jax.jvp(read, (unknowns,), (change,))[1]
 
     any_tangent = jnp.stack([t.sum().astype(change.x.dtype) for t in moving.values()]).sum()
     # This factor is 1. It gives the NaN a derivative, so that second derivatives are NaN too.
     any_tangent *= 1 + jnp.sum(unknowns.weights - lax.stop_gradient(unknowns.weights))
-    x, value, prices = _nan_unless(is_solved, any_tangent, (change.x, value, prices))
-    zeros = jax.tree.map(_zero_tangent, outputs[0])
-    return (zeros._replace(x=x, value=value, lower_bound=value), prices), change
+    return _nan_unless(is_solved, any_tangent, _Outputs(change.x, value, prices)), change
 
 
 def _cancelling(

@@ -23,7 +23,7 @@ from jaxsimplex._derivatives.pieces import (
     plane_at,
 )
 from jaxsimplex._derivatives.view import LONG_NUDGE, View
-from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED
+from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.ledger import Ledger
@@ -32,12 +32,10 @@ from jaxsimplex._solver.ledger import Ledger
 _ROUNDINGS = 16.0
 
 
-def heaviest(ledger: Ledger) -> tuple[Pieces, Array]:
-    """The heaviest cut of each facet, with the whole facet's weight."""
-    facets, depth = ledger.weights.shape
-    places = depth * jnp.arange(facets, dtype=jnp.int32) + argmax(ledger.weights)
-    points, rows = (stack.at[places].get(mode="promise_in_bounds") for stack in ledger[:2])
-    weights = jnp.where(rows == UNPRICED, 0, ledger.weights.sum(1))
+def from_ledger(ledger: Ledger) -> tuple[Pieces, Array]:
+    """The cuts of the proof that have any weight."""
+    points, rows, weights = ledger
+    weights = jnp.where(rows == UNPRICED, 0, weights)
     return objective_first(Pieces(points, jnp.where(weights > 0, rows, UNPRICED)), weights)
 
 

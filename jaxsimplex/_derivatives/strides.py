@@ -21,7 +21,7 @@ from jaxsimplex._derivatives.seeds import is_alone, moved, nudged_off_norms, obj
 from jaxsimplex._derivatives.view import View
 from jaxsimplex._guess.form import forms_of
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, first_bound_row
+from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import DEFAULT_TOL, BySlot, Problem
 from jaxsimplex._solver.loop import Result
@@ -108,7 +108,7 @@ def stepped(problem: Problem, result: Result, state: Progress, found: Polished) 
 
     value = _value_inside_domain(problem, setting, x)
     rise = jnp.where(result.violation > 0, _RISE * view.scale, view.scale)
-    rise *= larger(problem.tol, DEFAULT_TOL[x.dtype.itemsize])
+    rise *= larger(problem.aim, DEFAULT_TOL[x.dtype.itemsize])
     is_taken = is_sound & (value <= result.value + rise)
     is_whole = is_taken & ~is_cut_short
     was_hasty, is_sharp = is_whole & (state.haste.reach > 0), _turn(view, found) > _SHARP * length

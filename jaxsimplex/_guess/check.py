@@ -28,13 +28,13 @@ from jaxsimplex._arrays import (
     smaller,
 )
 from jaxsimplex._guess.form import forms_of
-from jaxsimplex._guess.model import Local, Model, by_slot, evaluate, is_constraint, row_weights
+from jaxsimplex._guess.model import Local, Model, evaluate, is_constraint, row_weights
 from jaxsimplex._guess.newton import slope_sizes
-from jaxsimplex._oracle.probe import OBJECTIVE, UNPRICED, rounding
+from jaxsimplex._oracle.rounding import APART, CHARGE
+from jaxsimplex._oracle.rows import UNPRICED
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.subspace import negligible
-from jaxsimplex._solver.proof import APART
 
 # The share of a curved row's price that stays with its held cut. The probes cut the rest.
 _KEPT = 1 / 16
@@ -56,11 +56,11 @@ def check(
     setting: Setting,
     local: Local,
     model: Model,
-    roundings: Array,
-    target: Array,
+    hidden: Array,
+    scale: Array,
     most_probes: Array,
 ) -> CheckedGap:
-    """The gap at `local.x`, where each row's rounding was measured as `roundings`."""
+    """The gap at `local.x`, with `hidden` rounding that the slopes there do not show."""
     subspace, cuts, slots, eps = setting.subspace, model.cuts, model.slots, epsilon(local.x)
     gradient, is_real = subspace.reduce(local.gradient), cuts.row != UNPRICED
     prices = slots.prices - dot(slots.directions, gradient + dot(slots.prices, cuts.normal))
@@ -68,10 +68,9 @@ def check(
     model = model._replace(slots=slots._replace(prices=prices))
     residual, sizes = gradient + dot(prices, cuts.normal), slope_sizes(setting, local, model)
 
-    measured = jnp.where(is_constraint(problem, cuts.row), by_slot(cuts, roundings[1:]), 0)
-    terms = jnp.sum(jnp.abs(local.gradient) * subspace.sizes(local.x))
-    noise = larger(rounding(local.value, terms, True), roundings[OBJECTIVE])
-    noise += jnp.sum(prices * larger(rounding(cuts.height, cuts.terms, False), measured))
+    terms = jnp.sum(jnp.abs(local.gradient) * subspace.sizes(local.x)) + 2 * jnp.abs(local.value)
+    terms += jnp.sum(prices * (cuts.terms + 2 * jnp.abs(cuts.height)))
+    noise = CHARGE * eps * terms + hidden
     if problem.num_equalities:  # x may have been clipped off them
         away = jnp.abs(subspace.lift(local.x) - local.x)
         noise += jnp.sum((jnp.abs(local.gradient) + dot(prices, cuts.steepness)) * away)
@@ -93,7 +92,8 @@ def check(
             along_all = jnp.sum((jnp.abs(residual) + doubt) * reach) ** 2
             fall = smaller(jnp.where(is_round, along_all, jnp.inf), fall)
     else:
-        spare = jnp.where(fall < target - base, 0, target - 1.5 * base)
+        aim = jnp.clip(8 * base, problem.aim * scale, problem.tol * scale)
+        spare = jnp.where(fall < aim - base, 0, aim - 1.5 * base)
         around, count = _probe(problem, setting, local, model, doubts, noise, spare, most_probes)
         fall = jnp.where(around == 0, fall, around + base / 2)
     return CheckedGap(jnp.where(fall >= 0, base + fall, jnp.inf), noise, prices, count)

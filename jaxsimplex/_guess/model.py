@@ -11,8 +11,8 @@ from jaxsimplex._guess.columns import column
 from jaxsimplex._guess.form import forms_of
 from jaxsimplex._guess.slots import Curvature, Slots, factor
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.measures import SMALLEST
-from jaxsimplex._oracle.probe import UNPRICED, first_bound_row
+from jaxsimplex._oracle.measures import smallest
+from jaxsimplex._oracle.rows import UNPRICED, first_bound_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -187,7 +187,7 @@ def _hessian(
     return rows[: x.size], diagonal[: x.size], turn
 
 
-def margin(setting: Setting, steepness: Array, x: Array) -> Array:
+def margin(problem: Problem, setting: Setting, steepness: Array, x: Array) -> Array:
     """How far inside each cut to aim, so that the point is feasible in spite of rounding."""
-    sizes = setting.subspace.sizes(x) + SMALLEST[x.dtype.itemsize]
+    sizes = setting.subspace.sizes(x) + smallest(problem)
     return epsilon(x) / 2 * dot(steepness, sizes)

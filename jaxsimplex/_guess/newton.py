@@ -24,10 +24,10 @@ from jaxsimplex._guess import model as models
 from jaxsimplex._guess.form import AFFINE, forms_of
 from jaxsimplex._guess.model import Local, Model, evaluate, is_constraint
 from jaxsimplex._guess.pivots import minimize_model
-from jaxsimplex._oracle.probe import UNPRICED, first_bound_row
+from jaxsimplex._oracle.measures import overall_size
+from jaxsimplex._oracle.rows import UNPRICED, first_bound_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import DEFAULT_TOL, Problem
-from jaxsimplex._solver.state import overall_size
 
 # What is next: a step on the same model, a new model, or nothing.
 _SAME, _NEW, CONVERGED, _FAILED = map(np.int32, range(4))
@@ -85,9 +85,9 @@ def iterate(problem: Problem, setting: Setting, is_wanted: Array, most_steps: Ar
     return lax.while_loop(goes_on, with_new_model, first)
 
 
-def scale_of(local: Local, model: Model) -> Array:
+def scale_of(problem: Problem, local: Local, model: Model) -> Array:
     """What the tolerance is relative to: the value, or how much it varies over the size of x."""
-    size, slopes = overall_size(local.x), jnp.abs(local.gradient)
+    size, slopes = overall_size(problem, local.x), jnp.abs(local.gradient)
     if model.curvature is not None:
         slopes += model.curvature.diagonal * smaller(natural_size(local.x), size)
     variation = jnp.sum(slopes * natural_size(local.x)) * smaller(size, 1)
@@ -143,7 +143,7 @@ def _step(problem: Problem, setting: Setting, state: Iterate, most_steps: Array)
     target = _onto_bounds(problem, setting, model, old.x + move)
     local, share, tries = _backtrack(problem, setting, old, model, target, bend, most_tries)
     model = model._replace(cuts=models.rebased(problem, setting, model.cuts, old, local))
-    taken = bend + linear * ratio(linear, scale_of(local, model))
+    taken = bend + linear * ratio(linear, scale_of(problem, local, model))
     state = state._replace(
         local=local,
         model=model,
@@ -198,7 +198,7 @@ def _backtrack(
     slope, excess = jnp.sum(old.gradient * way), models.weighted(weights, old.rows)
     # Constraints may make the value rise. So what counts is how far the Lagrangian is above plan.
     allowed = 0.9 * larger(bend, larger(excess, 0) - slope)
-    noise = DEFAULT_TOL[way.dtype.itemsize] * scale_of(old, model)
+    noise = DEFAULT_TOL[way.dtype.itemsize] * scale_of(problem, old, model)
 
     def attempt(carry: tuple[Local, Array, Array, Array]) -> tuple[Local, Array, Array, Array]:
         _, share, tries, _ = carry
@@ -226,11 +226,12 @@ def _assessed(problem: Problem, setting: Setting, state: Iterate, has_forgiven: 
     is_curved = is_constraint(problem, cuts.row) & forms.has_curved_rows
     residual = setting.subspace.reduce(local.gradient + local.force)
     residual += dot(jnp.where(is_curved, 0, slots.prices), cuts.normal)
-    slopes, aims = dot(slots.directions, residual), models.margin(setting, cuts.steepness, local.x)
+    slopes = dot(slots.directions, residual)
+    aims = models.margin(problem, setting, cuts.steepness, local.x)
     heights = jnp.where(is_curved, models.own_values(setting, cuts, local), cuts.height)
     misses = jnp.where(slots.is_held, heights + aims, 0)
 
-    scale = scale_of(local, model)
+    scale = scale_of(problem, local, model)
     wrong_way = larger(slopes - slots.prices, 0) * slots.lengths
     linear = jnp.where(slots.is_held, slots.prices * jnp.abs(misses) + wrong_way, 0).sum()
     energy = jnp.sum(jnp.where(slots.is_free, slopes, 0) ** 2) + linear * ratio(linear, scale)

@@ -12,7 +12,7 @@ from jaxsimplex._guess.form import forms_of
 from jaxsimplex._guess.model import Local, Model, SlotCut, excesses, margin
 from jaxsimplex._guess.slots import pivot
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.probe import UNPRICED
+from jaxsimplex._oracle.rows import UNPRICED
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -69,10 +69,8 @@ def minimize_model(
 
     def from_functions(target: Array, tolerated: Array) -> SlotCut:
         """Another piece of a row. A curved row that is held has its curvature in the model."""
-        point, passed = (
-            setting.place(jnp.clip(target, setting.lower, setting.upper)),
-            tolerated[:count],
-        )
+        point = setting.place(jnp.clip(target, setting.lower, setting.upper))
+        passed = tolerated[:count]
         rows, pull_back = functions.linearize(problem, "constraints", point)
         excess = rows - (jnp.where(passed > 0, jnp.inf, 0) if forms.has_curved_rows else passed)
         index = rough_argmax(jnp.where(rows < jnp.inf, excess, 0))
@@ -98,7 +96,7 @@ def minimize_model(
     def toward_cut(carry: tuple[Pivoting, Array, Array]) -> tuple[Pivoting, Array, Array]:
         state, price, _ = carry
         model, cut = state.model, state.cut
-        aim = margin(setting, cut.steepness, x + state.move)
+        aim = margin(problem, setting, cut.steepness, x + state.move)
         violation = cut.height + jnp.sum(cut.normal * state.move) + aim
         length = jnp.sum(jnp.abs(cut.normal) * size)
         slots, move, rise, slot, holds = pivot(
@@ -129,10 +127,8 @@ def minimize_model(
     def goes_on(state: Pivoting) -> Array:
         return (state.cut.row != UNPRICED) & ~state.has_failed & (state.num_steps < most_steps)
 
-    no, blank = (
-        jnp.zeros((), bool),
-        jax.tree.map(lambda stack: jnp.zeros_like(stack[0]), model.cuts),
-    )
+    no = jnp.zeros((), bool)
+    blank = jax.tree.map(lambda stack: jnp.zeros_like(stack[0]), model.cuts)
     tolerated = _held_rows(problem, model)
     end = lax.while_loop(
         goes_on, advance, Pivoting(model, move, tolerated, blank, jnp.int32(0), no, no)

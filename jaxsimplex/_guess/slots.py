@@ -57,12 +57,6 @@ class Pivot(NamedTuple):
     holds: Array
 
 
-def no_active_set(like: Array) -> ActiveSet:
-    zeros, marks = jnp.zeros_like(like), jnp.zeros(like.shape, bool)
-    slots = Slots(jnp.zeros(2 * like.shape, like.dtype), marks, marks, zeros, zeros)
-    return ActiveSet(slots, marks.astype(jnp.int32), jnp.zeros((), bool))
-
-
 def factor(
     hessian: Array, diagonal: Array, free: Array, sizes: Array | None = None
 ) -> tuple[Array, Array, Array]:

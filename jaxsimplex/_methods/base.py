@@ -1,4 +1,8 @@
-"""What the driver asks of a cutting-plane method."""
+"""What the solver asks of a cutting-plane method.
+
+A method sees everything from the best point so far, in the space of (x, level). A level is a value
+of the function less the best value.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -7,96 +11,139 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# A contradiction between cuts must exceed rounding by this factor, as the data were rounded too.
-CLEAR_OF_ROUNDING = 8.0
+from jaxsimplex._arrays import ratio, smaller, where
 
 
-class Cut(NamedTuple):
-    """The half-space `depth + normal @ (x - center) <= 0`, which holds all worth keeping."""
+class Facet(NamedTuple):
+    """The half-space `normal @ x - of_goal * level <= slack`, or a stack of them.
+
+    Any nonnegative mix of facets is a facet.
+    """
 
     normal: Array
-    depth: Array
-    # How far rounding may have moved `depth`.
-    noise: Array
-    # An objective cut is made at the best value so far, and deepens whenever that improves.
-    is_objective: Array
-    # How much the evaluation behind this cut improved the best value.
-    drop: Array
-
-
-class Pricing(NamedTuple):
-    """How a cut changed the weights of the certificate, which are grouped by facet."""
-
-    factors: Array
-    facet: Array
-    weight: Array
-
-
-class CutReport(NamedTuple):
-    """What a cut proves about the region that it was made in."""
-
-    # No feasible point of the first region is more than this below the best value.
-    gap: Array
-    # The part of that which is an estimate of rounding.
+    # 1 for a cut of the function, and 0 for a limit on x.
+    of_goal: Array
+    slack: Array
+    # The part of the slack that is an allowance for rounding.
     rounding: Array
-    # The first region seems to hold no feasible point.
-    empty: Array
-    # Rounding has caught up with the region, so that more cuts would prove nothing.
-    spent: Array
-    # The weights that prove `gap`, and those of the new region. Optional.
-    proof: Pricing | None = None
-    update: Pricing | None = None
+    # For an artificial side of the box, which holds only inside the box, its width; otherwise 0.
+    wall: Array
+
+
+class Room(NamedTuple):
+    """The distances to the sides of the box, and which sides are artificial."""
+
+    below: Array
+    above: Array
+    is_wall_below: Array
+    is_wall_above: Array
+    free: Array
+
+    def left_by(self, extent: Array) -> tuple[Array, Array]:
+        """The artificial sides, below and above, that a region of this extent reaches."""
+        return self.is_wall_below & (extent >= self.below), self.is_wall_above & (
+            extent >= self.above
+        )
+
+
+class News(NamedTuple):
+    """What one step has found."""
+
+    # All zeros if it found no cut.
+    facet: Facet
+    # How far the best point has moved, and its value fallen.
+    move: Array
+    drop: Array
+    # Whether the functions were asked at the query. The box or the memory may have answered.
+    is_fresh: Array
+    # More cuts to combine with this one, if the method wants them.
+    others: Facet | None
+
+
+class Proof(NamedTuple):
+    """Nothing within `reach` is more than `gap` below the best value.
+
+    Beyond that, the bound may fall by `drift` for each unit that a variable moves.
+    """
+
+    gap: Array
+    rounding: Array
+    reach: Array
+    drift: Array
+    # The gap over the whole box.
+    box_gap: Array
+    # The size of the slopes that cancel in the proof, and each facet's weight, or None.
+    slopes: Array
+    weights: Any
+
+
+class Progress(NamedTuple):
+    """A region's own estimates, which say when to stop and prove nothing."""
+
+    gap: Array
+    rounding: Array
+    # How much further the function seems to fall over another box's width.
+    beyond: Array
+    # Rounding has caught up with the region, so that more cuts would not help.
+    is_spent: Array
+
+
+# An (x, level) that is likely to be inside the constraints, if there are any.
+Inner = tuple[Array, Array] | None
 
 
 class Method(abc.ABC):
-    """A family of regions that can be cut and enclosed again.
+    """A family of regions that can be cut and enclosed again. They span the free variables."""
 
-    A region is a pytree with a `center` field. It spans the `free` coordinates only, and
-    every normal is zero in the others.
-    """
-
-    # How many violated constraints to offer to `Simplex.merge`, and how many cuts to remember.
+    deep: bool
+    # How many violated constraints to combine into one cut, and how many cuts to remember.
     combine: int = 1
     memory: int = 0
 
     @property
-    def certifies(self) -> bool:
-        """Whether its reports price single cuts. If not, derivatives take a second solve."""
-        return False
-
-    @property
     def is_bold(self) -> bool:
-        """Whether the driver tries bold steps before it relies on this method's."""
+        """Whether its facets are single cuts as a rule. If not, derivatives take a second solve."""
         return False
 
     @property
     def guesses(self) -> bool:
-        """Whether the driver tries a Newton guess before it makes any cut."""
+        """Whether the solver tries a Newton guess before it makes any cut."""
         return False
-
-    @abc.abstractmethod
-    def enclose(self, center: Array, half_widths: Array, free: Array) -> Any:
-        """A region that contains the given box."""
-
-    @abc.abstractmethod
-    def cut(self, region: Any, cut: Cut) -> tuple[Any, CutReport]:
-        """A smaller region that contains what the cut keeps."""
-
-    @abc.abstractmethod
-    def reach(self, region: Any) -> Array:
-        """How far the region extends from its center along each axis, rounding included."""
-
-    @abc.abstractmethod
-    def log_volume(self, region: Any) -> Array:
-        """The logarithm of the region's volume in the free coordinates."""
 
     @abc.abstractmethod
     def default_steps(self, size: int) -> int:
         """A number of cuts that is ample for `size` variables."""
 
-    def vertices(self, region: Any) -> Array | None:
-        """The region's corners, if it has any."""
-        return None
+    @abc.abstractmethod
+    def begin(self, first: Facet, room: Room, is_careful: Array) -> Any:
+        """A region that holds what a cut through the best point keeps of the box."""
+
+    @abc.abstractmethod
+    def heading(self, region: Any, inner: Inner) -> tuple[Array, Array, Any]:
+        """The x to ask at, the level expected there, and what `advance` needs to know of that."""
+
+    @abc.abstractmethod
+    def advance(self, region: Any, choice: Any, news: News) -> tuple[Any, Progress, Any]:
+        """The region after a step, its progress, and marks on the facets replaced, or None."""
+
+    @abc.abstractmethod
+    def prove(self, region: Any, room: Room) -> Proof:
+        """What the region's cuts show."""
+
+    @abc.abstractmethod
+    def log_volume(self, region: Any, free: Array) -> Array:
+        """The logarithm of the region's volume in the free variables."""
+
+
+def beyond_box(gap: Array, extent: Array, room: Room) -> tuple[Array, Array]:
+    """The reach and drift of a gap over the box, where all better points are within `extent`.
+
+    Those points form a convex set. If it stays clear of the artificial sides, it has no part beyond
+    them. Otherwise the function falls no faster outside the box than it can inside.
+    """
+    below, above = room.left_by(extent)
+    reach = smaller(where(below, room.below, jnp.inf), where(above, room.above, jnp.inf))
+    return reach, ratio(gap, reach, jnp.inf)
 
 
 def simplex_log_volume(vertices: Array, free: Array) -> Array:

@@ -1,109 +1,157 @@
-"""A simplex whose facets are exact cuts, kept as a cone in the space of (x, level).
+"""A simplex, kept as a cone in the space of (x, level). Its slice at level 0 is the simplex.
 
-Its slice at the best value is the simplex, and its apex is the least point of the cuts' model.
-Unlike vertices, rays stay finite when a facet has no weight and the simplex is unbounded.
-Nothing here is a proof: it only chooses the cuts and weights that `_solver/bound.py` checks.
+The apex is the least point of the cuts' model. Ray i leaves facet i at unit speed and stays on the
+others, and its rise in level is that facet's weight in the bound. Unlike vertices, rays stay finite
+where a weight is zero and the simplex is unbounded.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, is_at, larger, ratio, rough_argmax, smaller
-from jaxsimplex._methods.base import simplex_log_volume
+from jaxsimplex._arrays import (
+    dot,
+    epsilon,
+    is_at,
+    larger,
+    once,
+    ratio,
+    rough_argmax,
+    smaller,
+    where,
+)
+from jaxsimplex._methods.base import Facet, Proof, Room, beyond_box
 
-# A sum that is within this many roundings of zero has cancelled. With fewer, pivots divide by
-# noise; with many more, weights go negative.
-_ROUNDINGS = 8.0
-# A facet that holds this many times its even share of the gap is approached at full speed. From 1
-# to 4 the steps differ little. At 0 every query heads for the apex, and n = 50 takes twice as
-# many.
-_FULL_SHARE = 2.0
-# An objective cut must raise the model at the apex by this share of the gap to be worth a pivot.
-_LEAST_GAIN = 1e-4
+# A sum that is within this many roundings of zero has cancelled, by item size. With fewer, a pivot
+# on noise ruins the rays. With many more, weights go negative.
+_CANCELLED = {4: 8.0, 8: 4096.0}
+# The roundings within which a sum of slopes is zero, and by which a weight may be off.
+_BALANCED = 64.0
 
 
 class Cone(NamedTuple):
-    """Ray i leaves facet i at unit speed and stays on the others. Facet j + 1 begins as a side of
-    the box along coordinate j, and is all zeros if that is not free."""
+    """Facet j + 1 begins as a side of the box along variable j, and is zero if that is not free."""
 
+    facets: Facet
     rays: Array
-    # How fast the level rises along each ray, which is also the facet's weight in the bound.
     weights: Array
-    # How far inside each facet the best point is, at the best value.
-    slacks: Array
 
     @property
     def gap(self) -> Array:
         """How far the apex is below the best value."""
-        return dot(self.weights, self.slacks)
+        return dot(self.weights, self.facets.slack)
+
+    @property
+    def edges(self) -> Array:
+        """How far each vertex of the simplex is along its ray; 0 if there is none."""
+        return ratio(self.gap, self.weights)
 
 
-def corner(slope: Array, sides: Array, slacks: Array) -> Cone:
-    """The cone of one objective cut and the sides of a box, with outward normals `sides`."""
-    inward = jnp.where(jnp.eye(slope.size + 1, slope.size, -1, bool), -sides[None], 0)
-    return Cone(inward, jnp.concatenate([jnp.ones(1, slope.dtype), jnp.abs(slope)]), slacks)
+def corner(first: Facet, room: Room, closes: Array) -> Cone:
+    """The cone of one cut and the corner of the box where it is least.
 
-
-def approach(cone: Cone, least: Array) -> Array:
-    """How far to move toward each facet: all the way, unless it holds little of the gap.
-
-    The apex swings widely along rays of little weight, for little gain. Holding back along them
-    does the job of a level method's projection, with no QP.
+    If it `closes`, some of each opposite side is mixed into the cut, so that no weight is zero.
     """
-    shares = cone.weights * cone.slacks
-    full = shares.sum() * (_FULL_SHARE / shares.size)
-    return cone.slacks * larger(smaller(shares * ratio(1, full), 1), least)
+    size, up, widths = room.free.size, first.normal < 0, room.below + room.above
+    sides = once(where(room.free, where(up, jnp.ones_like(widths), -1), 0))
+    zeros = jnp.zeros_like(widths)
+    spread = dot(jnp.abs(first.normal), widths) + np.finfo(widths.dtype).tiny ** 0.5
+    mixed = where(closes, ratio(spread, widths), 0)
+    slack = first.slack + dot(mixed, where(up, room.below, room.above))
+    first = first._replace(normal=once(first.normal - mixed * sides), slack=slack)
+    distances = where(up, room.above, room.below)
+    walls = where(where(up, room.is_wall_above, room.is_wall_below), widths, 0)
+    own = (first.of_goal, slack, first.rounding, first.wall, jnp.ones_like(slack))
+    others = (zeros, distances, zeros, walls, jnp.abs(first.normal))
+    *parts, weights = (lax.concatenate([a[None], b], 0) for a, b in zip(own, others, strict=True))
+    outward = where(jnp.eye(size + 1, size, -1, bool), sides, 0)
+    normals = where(is_at(0, size + 1)[:, None], first.normal, outward)
+    return Cone(Facet(normals, *parts), -outward, weights)
 
 
-class Crossing(NamedTuple):
-    """How a cut meets the cone."""
-
-    # Its rise along each ray, and the size of the terms that this was summed from.
-    rises: Array
-    sizes: Array
-    # How far inside it the best point is.
-    slack: Array
-    removes_apex: Array
-
-    def removes(self, moves: Array) -> Array:
-        """Whether it removes the point that is nearer each facet than the best by `moves`."""
-        return -self.slack > dot(moves, self.rises)
+def vertices_of(cone: Cone) -> Array:
+    """Those of the simplex, as seen from the best point."""
+    return cone.rays * cone.edges[:, None] - dot(cone.facets.slack, cone.rays)[None]
 
 
-def cross(cone: Cone, normal: Array, is_objective: Array, slack: Array) -> Crossing:
-    level = jnp.where(is_objective, cone.weights, 0)
-    rises = dot(cone.rays, normal) - level
-    sizes = dot(jnp.abs(cone.rays), jnp.abs(normal)) + level
-    rises = jnp.where(jnp.abs(rises) > _ROUNDINGS * epsilon(rises) * sizes, rises, 0)
-    removes_apex = -slack > dot(cone.slacks, rises + _LEAST_GAIN * level)
-    return Crossing(rises, sizes, slack, removes_apex)
+def rises_of(cone: Cone, facet: Facet) -> tuple[Array, Array]:
+    """A cut's rise along each ray, and the size of the terms that this was summed from."""
+    level = facet.of_goal * cone.weights
+    rises = dot(cone.rays, facet.normal) - level
+    sizes = dot(jnp.abs(cone.rays), jnp.abs(facet.normal)) + level
+    return where(jnp.abs(rises) > _cancelled(rises) * sizes, rises, 0), sizes
 
 
-def exchange(cone: Cone, crossing: Crossing) -> tuple[Cone, Array]:
-    """A pivot of the dual simplex method, unless the cut keeps the apex, and the facet replaced."""
-    rises, sizes, eps = crossing.rises, crossing.sizes, _ROUNDINGS * epsilon(crossing.rises)
+def first_to_vanish(cone: Cone, rises: Array, sizes: Array) -> Array:
+    """The facet whose weight a cut first drives to zero: the dual simplex method's ratio test."""
     # Among ties, which are common where weights are zero, this prefers the sturdiest pivot.
-    allowance = sizes * (eps * ratio(cone.gap, dot(cone.slacks, sizes)))
-    facet = rough_argmax(-rises / (cone.weights + allowance + np.finfo(rises.dtype).tiny))
-    chosen = is_at(facet, rises.size) & crossing.removes_apex & (rises < 0)
-    # Ending on a division keeps XLA from copying the choice into each of its uses.
-    scales = chosen.astype(rises.dtype) / jnp.where(chosen, -rises, 1)
+    ties = sizes * (_cancelled(rises) * ratio(cone.gap, dot(cone.facets.slack, sizes)))
+    return rough_argmax(-rises / (cone.weights + ties + np.finfo(rises.dtype).tiny))
+
+
+def pivot(cone: Cone, facet: Facet, rises: Array, marks: Array) -> tuple[Cone, Array]:
+    """The cone with the marked facet replaced, if the new one bounds its ray; and that mark."""
+    marks &= rises < 0
+    # Ending on a division does what `once` does.
+    scales = marks.astype(rises.dtype) / where(marks, -rises, 1)
     here, ray, weight = scales > 0, dot(scales, cone.rays), dot(scales, cone.weights)
-    rays, weights = cone.rays + jnp.outer(rises, ray), cone.weights + rises * weight
+    rays, weights = cone.rays + rises[:, None] * ray[None], cone.weights + rises * weight
     # What is left of a cancellation would later pass for a pivot.
-    rays = jnp.where(jnp.abs(rays) > eps * jnp.abs(cone.rays), rays, 0)
-    weights = jnp.where(weights > eps * cone.weights, weights, 0)
-    after = Cone(
-        jnp.where(here[:, None], ray[None], rays),
-        jnp.where(here, weight, weights),
-        jnp.where(here, crossing.slack, cone.slacks),
-    )
-    return after, here
+    least = _cancelled(rays)
+    rays = where(jnp.abs(rays) > least * jnp.abs(cone.rays), rays, 0)
+    rest = Cone(cone.facets, rays, where(weights > least * cone.weights, weights, 0))
+
+    def replaced(new: Array, old: Array) -> Array:
+        return where(here[:, None] if new.ndim else here, new, old)
+
+    return jax.tree.map(replaced, Cone(facet, ray, weight), rest), here
 
 
-def log_volume(cone: Cone, free: Array) -> Array:
-    """That of the simplex in the free coordinates; inf or NaN if it is unbounded."""
-    return simplex_log_volume(cone.rays * (cone.gap / cone.weights)[:, None], free)
+def shifted(facets: Facet, move: Array, drop: Array) -> tuple[Array, Array]:
+    """The slacks and roundings from a new best point. A lower value deepens every past cut."""
+    deeper = facets.of_goal * drop
+    lost = epsilon(move) / 2 * (dot(jnp.abs(facets.normal), jnp.abs(move)) + deeper)
+    slack = larger(facets.slack - dot(facets.normal, move) - deeper, 0) + lost
+    return slack, where(facets.rounding > 0, facets.rounding + lost, 0)  # x can lie on a bound
+
+
+def prove(cone: Cone, room: Room, is_mixed: Array) -> Proof:
+    """What the weighted sum of the facets shows. It is checked, so bad rays can only weaken it.
+
+    The sum is an affine function that lies below the objective at every feasible point. Sides of
+    the box are left out of it, unless they are `mixed` into the other facets.
+    """
+    (normals, of_goal, slacks, roundings, walls), rays, weights = cone
+    steepness, eps = jnp.abs(normals), epsilon(rays)
+
+    def refined(_: Array, y: Array) -> Array:
+        return y + dot(rays, dot(y, normals)) + (1 - dot(y, of_goal)) * cone.weights
+
+    # A count that the compiler cannot see keeps it from unrolling the loop.
+    weights = lax.fori_loop(np.int32(0), 2 * (weights[0] >= 0).astype(np.int32), refined, weights)
+    doubts = eps * dot(jnp.abs(rays), dot(jnp.abs(weights), steepness))
+    weights = where((weights > doubts) & (is_mixed | (walls == 0)), weights, 0)
+    weights /= dot(weights, of_goal)
+    slope, sizes, gap = dot(weights, normals), dot(weights, steepness), dot(weights, slacks)
+
+    # What is left of the slope acts across the box, or across the simplex if it is mere rounding.
+    edges = ratio(2 * gap, weights - _BALANCED * doubts, float(np.finfo(gap.dtype).max) ** 0.5)
+    is_balanced = jnp.all(jnp.abs(slope) <= _BALANCED * eps * sizes)
+    extent = once(where(is_balanced, dot(edges, jnp.abs(rays)), jnp.inf))
+    down, up = eps * sizes + slope, eps * sizes - slope
+    falls_below, falls_above = down * smaller(extent, room.below), up * smaller(extent, room.above)
+    box_gap = gap + larger(falls_below, falls_above).sum()
+    leaves_below, leaves_above = (side & ~is_mixed for side in room.left_by(extent))
+    gap += larger(where(leaves_below, 0, falls_below), where(leaves_above, 0, falls_above)).sum()
+    gap = where(gap >= 0, gap, jnp.inf)
+    reach, drift = beyond_box(gap, extent, room)
+    drift = where(is_mixed, drift, larger(where(leaves_below, down, 0), where(leaves_above, up, 0)))
+    reach = where(is_mixed, reach, 0)
+    return Proof(gap, dot(weights, roundings), reach, drift, box_gap, sizes, weights)
+
+
+def _cancelled(like: Array) -> float:
+    return _CANCELLED[like.dtype.itemsize] * epsilon(like)

@@ -1,64 +1,68 @@
-"""Simplex embedding. The symbols are those of docs/method.md."""
+"""Simplex embedding, with two choices of t. The symbols are those of docs/method.md.
+
+A careful step is the paper's: ask at the centroid, and take the t of least volume. A bold step
+asks on the way from the best point to the apex, and takes t = 1.
+"""
 
 import dataclasses
-import math
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import (
-    argmax,
     dot,
     entry,
     epsilon,
-    generic_direction,
     is_at,
     larger,
+    once,
     ratio,
-    rough_argmax,
     select,
     smaller,
+    where,
 )
+from jaxsimplex._methods import cone as cones
 from jaxsimplex._methods.base import (
-    CLEAR_OF_ROUNDING,
-    Cut,
-    CutReport,
+    Facet,
+    Inner,
     Method,
-    Pricing,
+    News,
+    Progress,
+    Proof,
+    Room,
     check_count,
     read_flag,
     simplex_log_volume,
 )
+from jaxsimplex._methods.cone import Cone
+from jaxsimplex._methods.embedding import embed
 
-# The simplex is spent once its facets are uncertain by this many of its heights, in total.
-_MOST_ERROR = 3.0
-# The slopes of a cut through the centroid sum to 1. Far less means that it missed.
-_LEAST_BITE = 0.1
-# A level shift by less than this share of the simplex is no progress.
-_LEAST_SHIFT = 1e-3
-# A level shift may shrink the simplex by this factor at most; a partial shift is also valid.
-_LEAST_SHRINK = 1e-3
+# The stride at first, and its usual limits. Each can be off by half at little cost in steps.
+_FIRST_STRIDE, _LEAST_STRIDE, _MOST_STRIDE = 0.05, 0.01, 0.4
+# What is left of `caution` after a step, and how far it draws a target to the interior.
+_FADING, _INWARD = 0.8, 0.1
+# A facet that holds this many times its even share of the gap is approached at full speed. From 1
+# to 4 the steps differ little. At 0 every query heads for the apex, and n = 50 takes twice as many.
+_FULL_SHARE = 2.0
+# A cut must raise the model at the apex by this share of the gap to be worth a bold pivot.
+_LEAST_GAIN = 1e-4
 
 
 class Region(NamedTuple):
-    """A simplex. Vertex 0 always exists, and vertex i + 1 where coordinate i is free."""
-
-    center: Array
-    # vᵢ - c. Absolute vertices would run out of digits long before these do.
-    offsets: Array
-    # 1 for the vertices that exist. The others lie somewhere inside the simplex.
-    alive: Array
-    # wᵢ: the weight of objective cuts in the facet opposite vertex i.
-    level_weights: Array
-    # eᵢ: how far rounding may have moved that facet, as a share of the simplex's height.
-    errors: Array
+    cone: Cone
+    is_careful: Array
+    # How far a bold query goes toward its target.
+    stride: Array
+    # 1 after a cut that was of no use, and then fading. It draws the target to the apex.
+    caution: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Simplex(Method):
-    """Simplex embedding: cut through the centroid, and enclose the rest in a smaller simplex.
+    """Simplex embedding: cut a simplex, and enclose the rest in a smaller one.
 
     Args:
       deep: Use each cut's full depth, and deepen past cuts when the best value improves.
@@ -67,9 +71,9 @@ class Simplex(Method):
         section 6.
       memory: Remember this many cuts, and re-apply those that exclude the next point before
         evaluating there. `4 * n + 8` suits functions that are expensive to evaluate.
-      bold: Once a feasible point is known, ask near the best one and let each cut replace a whole
-        facet, for as long as the gap keeps halving. With `False`, or with `deep=False`, every step
-        asks at the centroid and takes the simplex of least volume. `combine` acts on those steps.
+      bold: Ask near the best point and let each cut replace a whole facet, for as long as the gap
+        keeps halving. With `False`, or with `deep=False`, every step asks at the centroid and takes
+        the simplex of least volume. `combine` acts on those steps.
       newton: If the objective has no kink, begin with a guess by Newton's method, and make no more
         cuts than prove it. It needs bold steps, so `bold=False` and `deep=False` turn it off too.
     """
@@ -95,142 +99,145 @@ class Simplex(Method):
     def guesses(self) -> bool:
         return bool(self.newton and self.is_bold)
 
-    @property
-    def certifies(self) -> bool:
-        return self.combine == 1
-
     def default_steps(self, size: int) -> int:
         return 5000 + (500 if self.deep else 1500) * size**2
 
-    def enclose(self, center: Array, half_widths: Array, free: Array) -> Region:
-        # Rows of a cosine transform form a regular simplex in any dimension, traced or not, and
-        # one far from the axes, along which axis-parallel cuts would meet the worst case.
-        dtype = center.dtype
-        alive = jnp.concatenate([jnp.ones(1, dtype), free.astype(dtype)])
-        rank = jnp.cumsum(alive) - 1
-        count = rank[-1] + 1
-        waves = jnp.cos(jnp.outer(rank + 0.5, rank[1:]) * (math.pi / count))
-        waves *= jnp.outer(alive, alive[1:])
-        # Starts are often kinks or edges of a domain, where cuts are least trustworthy.
-        nudge = jnp.where(free, generic_direction(center) / 32, 0)
-        size = 2.01 * jnp.max(jnp.abs(waves).sum(1) + dot(waves, nudge))
-        moved = center + nudge * half_widths
-        offsets = (size * waves + nudge[None]) * half_widths[None] - (moved - center)[None]
-        zeros = jnp.zeros_like(rank)
-        return Region(moved, offsets, alive, zeros, zeros)
+    def begin(self, first: Facet, room: Room, is_careful: Array) -> Region:
+        stride, caution = (jnp.full_like(first.slack, share) for share in (_FIRST_STRIDE, 0))
+        return Region(cones.corner(first, room, is_careful), is_careful, stride, caution)
 
-    def cut(self, region: Region, cut: Cut) -> tuple[Region, CutReport]:
-        center, offsets, alive, level_weights, errors = region
-        anchor, least, rises = _rises(region, cut.normal)
-        tip = entry(offsets, anchor)
-        noise = cut.noise + epsilon(center) * jnp.abs(cut.normal * tip).sum()
+    def heading(self, region: Region, inner: Inner) -> tuple[Array, Array, Array]:
+        cone, is_careful = region.cone, region.is_careful
+        moves = lax.cond(is_careful, lambda: _to_centroid(cone), lambda: _to_target(region))
+        share, way = where(is_careful, 1, region.stride), -dot(moves, cone.rays)
+        if inner is not None:
+            # On a constraint through the best point, the rays' errors could fail every query.
+            inward = _INWARD * region.caution * ratio(cone.gap, cone.gap + inner[1])
+            way += where(is_careful, 0, inward) * inner[0]
+        return share * way, -share * dot(moves, cone.weights), moves
 
-        # The cut, plus each facet times its rise, is constant: that identity is the proof.
-        level = dot(rises, level_weights)
-        doubt = noise + dot(rises, errors)
-        weight = level + cut.is_objective.astype(level.dtype)
-        gap = ratio(doubt - cut.depth - least - cut.drop * level, weight, jnp.inf)
-        empty = (weight == 0) & (cut.depth + least > CLEAR_OF_ROUNDING * doubt)
+    def advance(self, region: Region, choice: Array, news: News) -> tuple[Region, Progress, Array]:
+        cone, facet, is_careful, drop = region.cone, news.facet, region.is_careful, news.drop
+        rises, sizes = cones.rises_of(cone, facet)
+        gain = _LEAST_GAIN * facet.of_goal * cone.weights
+        removes_apex = -facet.slack > dot(cone.facets.slack, rises + gain)
+        keeps_target = (facet.of_goal > 0) & ~(-facet.slack > dot(choice, rises))
 
-        inverse_height = ratio(1, -least - cut.depth if self.deep else -least)
-        at_anchor = is_at(anchor, alive.size)
-        others = jnp.where(at_anchor, 0, alive)
-        slopes = rises * inverse_height - others
-        step = best_step(slopes, alive.sum() - 1)
-        stretch = jnp.where(at_anchor, 1 - step, 1 + step * slopes)
-        scales = others / (1 + step * slopes)
+        def whole_facet() -> tuple[Facet, Array, Array]:
+            index = cones.first_to_vanish(cone, rises, sizes)
+            return facet, rises, is_at(index, rises.size) & removes_apex
 
-        # Cutting first and shifting second keeps Theorem 1's guarantee at every step.
-        older = level_weights * stretch
-        total = older.sum()
-        drop = cut.drop if self.deep else jnp.zeros_like(total)
-        drop = jnp.where(drop * total < 1 - _LEAST_SHRINK, drop, ratio(1 - _LEAST_SHRINK, total))
-        shrink = 1 - drop * total
+        careful = functools.partial(self._least_volume, cone, news, rises, sizes)
+        new = lax.cond(is_careful, careful, whole_facet) if self.is_bold else careful()
+        after, here = cones.pivot(cone, *new)
 
-        # The new centroid, as a mix of the old vertices. Each edge from the tip is scaled, and
-        # the shift draws the result toward the mean of the vertices under `older`.
-        shares = scales * (shrink / alive.sum())
-        mean = dot(shares, offsets) - shares.sum() * tip
-        pulls = scales * older * drop
-        move = mean + dot(pulls, offsets) + (1 - pulls.sum()) * tip
-        moved = center + move
-        # Whatever the center loses to rounding stays in the offsets, so no vertex moves.
-        base = (move - (moved - center)) - mean
-        offsets = (shrink * scales)[:, None] * (offsets - tip[None]) + base[None]
+        def shift() -> tuple[Array, ...]:
+            """A whole cut through the new best point has only its own rounding."""
+            shifted = cones.shifted(after.facets, news.move, drop if self.deep else 0 * drop)
+            return tuple(where(here & ~is_careful, facet.rounding, each) for each in shifted)
 
-        growth = 1 / shrink
-        factors, gain = stretch * growth, step * inverse_height * growth
-        gains = jnp.where(at_anchor, gain, 0)
-        level_weights = level_weights * factors + gains * cut.is_objective.astype(gain.dtype)
-        errors = errors * factors + gains * noise
-        idle = (slopes.sum() < _LEAST_BITE) & (drop * total < _LEAST_SHIFT)
-        spent = ~(errors.sum() < _MOST_ERROR) | idle
-        proof, update = Pricing(rises, anchor, jnp.ones_like(gap)), Pricing(factors, anchor, gain)
-        region = Region(moved, offsets, alive, level_weights, errors)
-        return region, CutReport(gap, ratio(doubt, weight, jnp.inf), empty, spent, proof, update)
-
-    def merge(self, region: Region, cut: Cut, others: Cut) -> Cut:
-        """Add each cut with the least weight that cancels a component; keep it if it helps."""
-
-        def add(best: tuple[Cut, Array], other: Cut) -> tuple[tuple[Cut, Array], None]:
-            own, added = dot(region.offsets, best[0].normal), dot(region.offsets, other.normal)
-            top = argmax(jnp.where(region.alive > 0, own, -jnp.inf))
-            own, added = own - entry(own, top), added - entry(added, top)
-            cancels = (region.alive > 0) & (own < 100 * epsilon(own) * own.min()) & (added > 0)
-            weight = jnp.min(ratio(-own, jnp.where(cancels, added, 0), jnp.inf))
-            usable = jnp.isfinite(weight) & (other.depth > 0)
-            weight = jnp.where(usable, weight, 0)
-            summed = best[0]._replace(
-                normal=best[0].normal + weight * other.normal,
-                depth=best[0].depth + weight * other.depth,
-                noise=best[0].noise + weight * other.noise,
-            )
-            score = self._log_ratio(region, summed)
-            return select(usable & (score < best[1]), (summed, score), best), None
-
-        return lax.scan(add, (cut, self._log_ratio(region, cut)), others)[0][0]
-
-    def reach(self, region: Region) -> Array:
-        return jnp.abs(region.offsets).max(0) * (1 + 32 * region.errors.sum())
-
-    def log_volume(self, region: Region) -> Array:
-        return simplex_log_volume(region.offsets, region.alive[1:] > 0)
-
-    def vertices(self, region: Region) -> Array:
-        return region.center[None] + region.offsets
-
-    def _log_ratio(self, region: Region, cut: Cut) -> Array:
-        """log q, had this cut been made."""
-        anchor, least, rises = _rises(region, cut.normal)
-        height = -least - cut.depth if self.deep else -least
-        slopes = rises * ratio(1, height) - jnp.where(is_at(anchor, rises.size), 0, region.alive)
-        return jnp.where(
-            height > 0,
-            -jnp.log1p(best_step(slopes, region.alive.sum() - 1) * slopes).sum(),
-            -jnp.inf,
+        slack, rounding = lax.cond(
+            drop > 0, shift, lambda: (after.facets.slack, after.facets.rounding)
         )
+        after = after._replace(facets=after.facets._replace(slack=slack, rounding=rounding))
+
+        is_right = keeps_target | (drop > 0.9 * region.stride * dot(cone.weights, choice))
+        stride = where(news.is_fresh, _adapted(region.stride, is_right, drop > 0), region.stride)
+        is_wasted = (facet.slack > 0) & ~removes_apex & ~keeps_target
+        caution = where(is_wasted, 1, _FADING * region.caution)
+        # Nearly the whole way, the model was right and yet nothing was gained: the gap is rounding.
+        is_spent = keeps_target & (drop == 0) & (region.stride > 0.9)
+        rounding = dot(after.weights, rounding)
+        is_spent = where(is_careful, after.gap < 2 * rounding, is_spent)
+        beyond = where(is_careful, 0, dot(after.weights, after.facets.wall))
+        progress = Progress(after.gap, rounding, beyond, is_spent)
+        return Region(after, is_careful, stride, caution), progress, here
+
+    def prove(self, region: Region, room: Room) -> Proof:
+        return cones.prove(region.cone, room, region.is_careful)
+
+    def log_volume(self, region: Region, free: Array) -> Array:
+        """It is inf or NaN if the simplex is unbounded."""
+        cone = region.cone
+        return simplex_log_volume(cone.rays * (cone.gap / cone.weights)[:, None], free)
+
+    def _least_volume(
+        self, cone: Cone, news: News, rises: Array, sizes: Array
+    ) -> tuple[Facet, Array, Array]:
+        """The paper's step as a pivot, on the cut plus -λₚ (1 - t) |aₚ| / t."""
+        facet, edges, is_vertex = news.facet, once(cone.edges), cone.weights > 0
+
+        def heights_of(facet: Facet, rises: Array) -> tuple[Facet, Array]:
+            """At the new best value. Cutting first and shifting second keeps Theorem 1."""
+            heights = rises * edges - dot(cone.facets.slack, rises)
+            slack = facet.slack - facet.of_goal * news.drop
+            if not self.deep:
+                middle = where(is_vertex, heights, 0).sum() / is_vertex.sum(dtype=slack.dtype)
+                slack = larger(slack, middle + facet.rounding)
+                facet = facet._replace(slack=slack)
+            return facet, once(heights - slack)
+
+        if news.others is not None:
+            facet = _combined(cone, facet, news.others, heights_of)
+            rises, sizes = cones.rises_of(cone, facet)
+        facet, heights = heights_of(facet, rises)
+        p, depth, _, t = embed(heights, is_vertex)
+        # At t = 1 the objective's only facet could go, and a cone needs one.
+        t = where(entry(rises, p) < 0, t, smaller(t, 0.99))
+        kept = once(ratio((1 - t) * depth, t * entry(edges, p), -1.0))
+        here = is_at(p, rises.size) & (kept >= 0) & (depth > 0)
+        mixed = jax.tree.map(lambda new, old: new + kept * entry(old, p), facet, cone.facets)
+        lost = epsilon(sizes) / 2 * dot(sizes, edges) / sizes.size
+        mixed = mixed._replace(slack=mixed.slack + lost, rounding=mixed.rounding + lost)
+        return mixed, rises - where(here, kept, 0), here
 
 
-def best_step(slopes: Array, size: Array) -> Array:
-    """The t in [0, 1] that nearly minimizes q(t) = ∏ 1 / (1 + t βᵢ), for βᵢ >= -1."""
-    total = slopes.sum()
-    # Not `min` and `max`, whose care for NaN costs more than the rest of this function.
-    lowest = -lax.reduce(slopes, np.zeros((), slopes.dtype), smaller, (0,))
-    highest = lax.reduce(slopes, np.zeros((), slopes.dtype), larger, (0,))
-    # Neither guess exceeds the best t. The second is the one that proves Theorem 1.
-    guess = ratio(total, dot(slopes, slopes) + total * lowest)
-    guess = smaller(larger(guess, ratio(smaller(total, 1), size * highest)), 1)
-    terms = slopes / (1 + guess * slopes)
-    newton = guess + ratio(terms.sum(), dot(terms, terms))
-    # The Newton step stays clear of the pole at t = -1 / min β.
-    step = smaller(smaller(newton, (guess + ratio(1, lowest)) / 2), 1)
-    return jnp.where(total > 0, jnp.where(lowest > 0, step, 1), 0)
+def _to_centroid(cone: Cone) -> Array:
+    """How far to move toward each facet, from the best point."""
+    return cone.facets.slack - cone.edges / (cone.weights > 0).sum(dtype=cone.rays.dtype)
 
 
-def _rises(region: Region, normal: Array) -> tuple[Array, Array, Array]:
-    """The vertex p that a cut keeps best, its height along the normal, and aᵢ - aₚ."""
-    heights = dot(region.offsets, normal)
-    pick = rough_argmax if heights.dtype.itemsize == 8 or heights.size <= 16 else argmax
-    anchor = pick(jnp.where(region.alive > 0, -heights, -jnp.inf))
-    least = entry(heights, anchor)
-    return anchor, least, jnp.abs(heights - least) * region.alive
+def _to_target(region: Region) -> Array:
+    """The same for a bold step: all the way, unless the facet holds little of the gap.
+
+    The apex swings widely along rays of little weight, for little gain. Holding back along them
+    does the job of a level method's projection, with no QP.
+    """
+    (_, of_goal, slacks, roundings, walls), caution = region.cone.facets, region.caution
+    shares = region.cone.weights * slacks
+    shares = smaller(shares * ratio(shares.size / _FULL_SHARE, region.cone.gap), 1)
+    # Nearing a side of the box for no gain would drag the answer far along a level direction.
+    least = where(walls > 0, caution**4, larger(caution, region.stride))
+    # Within its rounding of a constraint, a point is as likely to be refused as not.
+    return (slacks - where(of_goal == 0, 2 * roundings, 0)) * larger(shares, least)
+
+
+def _adapted(stride: Array, is_right: Array, is_better: Array) -> Array:
+    """As with a trust region: longer after a gain, and toward 1 while the model is right."""
+    bolder = smaller(smaller(2 * stride + 0.1, (7 + stride) / 8), 0.999)
+    shorter = larger(0.9 * stride, smaller(stride, _LEAST_STRIDE))
+    return where(is_right, bolder, smaller(where(is_better, 1.5 * stride, shorter), _MOST_STRIDE))
+
+
+def _combined(cone: Cone, facet: Facet, others: Facet, heights_of: Any) -> Facet:
+    """Add each cut with the least weight that cancels a component; keep it if the volume falls."""
+    is_vertex = cone.weights > 0
+
+    def heights(facet: Facet) -> Array:
+        return heights_of(facet, cones.rises_of(cone, facet)[0])[1]
+
+    def log_ratio(facet: Facet) -> Array:
+        return embed(heights(facet), is_vertex).log_ratio
+
+    def add(best: tuple[Facet, Array], other: Facet) -> tuple[tuple[Facet, Array], None]:
+        own, added = heights(best[0]), heights(other)
+        top = embed(-own, is_vertex).p  # the paper's origin, where a has no positive component
+        own, added = own - entry(own, top), added - entry(added, top)
+        cancels = is_vertex & (own < 100 * epsilon(own) * own.min())
+        weight = ratio(-own, where(cancels, added, 0), jnp.inf).min()
+        weight = where(weight < jnp.inf, weight, 0)
+        summed = jax.tree.map(lambda old, new: old + weight * new, best[0], other)
+        score = log_ratio(summed)
+        return select(score < best[1], (summed, score), best), None
+
+    return lax.scan(add, (facet, log_ratio(facet)), others)[0][0]

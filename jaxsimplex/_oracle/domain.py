@@ -61,6 +61,14 @@ def pole_terms(program: Program, inputs: Sequence[Any]) -> list[Array]:
 
 
 @functools.lru_cache(maxsize=256)
+def count_edges(program: Program) -> tuple[int, int]:
+    """How many entries `wall_terms` and `pole_terms` have."""
+    walls = _find_walls(program)
+    sizes = (walls.program.avals[each.inputs[0]].size for each in walls.instructions)
+    return sum(sizes), sum(program.avals[slot].size for slot in _find_poles(program))
+
+
+@functools.lru_cache(maxsize=256)
 def _find_walls(program: Program) -> _Walls:
     program = _opened(program)
     moving, signed = program.depending_on(program.inputs[0]), _signed_slots(program)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, entry, is_at
+from jaxsimplex._arrays import dot, entry, is_at, where
 from jaxsimplex._oracle import domain, subgradients
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.program import Program
@@ -30,7 +30,7 @@ def values(problem: Problem, name: str, x: Array) -> Array:
 
 def all_slots(problem: Problem, name: str, x: Array) -> dict[int, Any]:
     """Every value that a function computes."""
-    program, inputs = getattr(problem.structure, name).program, _inputs(problem, name, x)
+    program, inputs = getattr(problem.structure, name).program, inputs_of(problem, name, x)
     flat_norms = None if problem.flat_norms is None else problem.flat_norms.get(name, {})
     return subgradients.all_slots(program, inputs, flat_norms, problem.structure.sums_by_product)
 
@@ -38,7 +38,7 @@ def all_slots(problem: Problem, name: str, x: Array) -> dict[int, Any]:
 def linearize(problem: Problem, name: str, x: Array) -> tuple[Array, Callable[[Array], Array]]:
     """The rows, and the map from weights on them to their combined subgradient."""
     function = functools.partial(values, problem, name)
-    if _needs_forward_mode(getattr(problem.structure, name).program):
+    if needs_forward_mode(getattr(problem.structure, name).program):
         return function(x), lambda weights: dot(weights, jax.jacfwd(function)(x))
     rows, pull_back = jax.vjp(function, x)
     return rows, lambda weights: pull_back(weights)[0]
@@ -62,35 +62,43 @@ def row_sizes(problem: Problem, x: Array, sizes: Array) -> Array:
 
     def add_column(index: Array, total: Array) -> Array:
         column = push_forward(is_at(index, x.size).astype(x.dtype))[0]
-        return total + jnp.outer(entry(sizes.T, index), jnp.abs(column))
+        return total + entry(sizes.T, index)[:, None] * jnp.abs(column)[None]
 
     total = lax.fori_loop(jnp.int32(0), jnp.int32(x.size), add_column, zeros)
-    return jnp.where(jnp.isfinite(total), total, 0)
+    return where(total < jnp.inf, total, 0)
 
 
 def walls(problem: Problem, x: Array) -> Array:
     """One number for each edge of the functions' domains, positive beyond it."""
-    return _terms(problem, x, domain.wall_terms)
+    return jnp.concatenate([walls_of(problem, name, x) for name in convex_programs(problem)])
 
 
-def poles(problem: Problem, x: Array) -> Array:
-    """Every denominator that depends on `x`."""
-    return _terms(problem, x, domain.pole_terms)
+def walls_of(problem: Problem, name: str, x: Array) -> Array:
+    return _terms(problem, name, x, domain.wall_terms)
 
 
-def _terms(problem: Problem, x: Array, read: Callable[..., list[Array]]) -> Array:
-    terms = []
-    for name, program in convex_programs(problem).items():
-        terms += read(program, _inputs(problem, name, x))
+def poles(problem: Problem, name: str, x: Array) -> Array:
+    """Every denominator of a function that depends on `x`."""
+    return _terms(problem, name, x, domain.pole_terms)
+
+
+def num_edges(problem: Problem, name: str) -> tuple[int, int]:
+    """How many walls a function has, and how many poles."""
+    function = getattr(problem.structure, name)
+    return domain.count_edges(function.program) if function else (0, 0)
+
+
+def _terms(problem: Problem, name: str, x: Array, read: Callable[..., list[Array]]) -> Array:
+    terms = read(getattr(problem.structure, name).program, inputs_of(problem, name, x))
     return jnp.asarray(concatenate(terms, x.dtype))
 
 
-def _inputs(problem: Problem, name: str, x: Array) -> list[Any]:
+def inputs_of(problem: Problem, name: str, x: Array) -> list[Any]:
     return [x, *problem.parameters.args, *problem.parameters.captured[name]]
 
 
 @functools.lru_cache(maxsize=256)
-def _needs_forward_mode(program: Program) -> bool:
+def needs_forward_mode(program: Program) -> bool:
     """Whether `x` passes through a `while_loop`, which has no reverse mode."""
     moving = program.depending_on(program.inputs[0])
     return any(

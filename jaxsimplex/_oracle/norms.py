@@ -25,8 +25,12 @@ _PRODUCTS = {"mul", "dot_general"}
 
 def flattenable(name: str, program: Program) -> list[int]:
     """The slots of a function's norms, but for those of balls, which hold only off their kinks."""
-    is_objective = name == "objective"
-    return [slot for slot in _norms_of(program) if is_objective or not _is_ball(program, slot)]
+    return [slot for slot in _norms_of(program) if slot not in balls(name, program)]
+
+
+def balls(name: str, program: Program) -> list[int]:
+    """The slots of the norms that a constraint compares with a fixed radius."""
+    return [slot for slot in _norms_of(program) if name != "objective" and _is_ball(program, slot)]
 
 
 @functools.lru_cache(maxsize=256)

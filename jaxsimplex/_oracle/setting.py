@@ -1,30 +1,23 @@
 """What is worked out once for a problem: its subspace, its start, and its evident flaws."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, generic_direction, natural_size
+from jaxsimplex._arrays import dot, generic_direction, larger, natural_size, smaller, where
 from jaxsimplex._oracle import functions
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._problem.subspace import Subspace, eliminate, negligible
+from jaxsimplex._problem.subspace import Subspace, eliminate, whole_space
 
 # By a common convention, bounds this large mean "none".
 NO_BOUND = 0.999e20
+# How far the search goes where no bound stops it. Its square is finite in float32.
+_HORIZON = 1e15
 # A bounded variable is solved for only if its pivot is this much larger than any other. Its bounds
 # then become rows, which the box no longer keeps. With far less, small pivots would cost digits.
 _RELUCTANCE = 1e-2
-
-
-class Point(NamedTuple):
-    """An evaluated point. Its value is inf unless it is feasible."""
-
-    x: Array
-    value: Array
-    violation: Array
-    # How far rounding may have moved the value.
-    noise: Array
 
 
 class Equalities(NamedTuple):
@@ -34,18 +27,18 @@ class Equalities(NamedTuple):
     rhs: Array
     rhs_sizes: Array
 
-    def allowance(self, sizes: Array) -> Array:
+    def allowance(self, sizes: Array, eps: float) -> Array:
         """The residual that rounding explains at a point with coordinates of these sizes."""
-        return negligible(sizes) * (dot(jnp.abs(self.matrix), sizes) + self.rhs_sizes)
+        return eps ** (2 / 3) * (dot(jnp.abs(self.matrix), sizes) + self.rhs_sizes)
 
     def residual(self, x: Array) -> Array:
         return dot(self.matrix, x) - self.rhs
 
-    def subspace(self, x: Array, movable: Array, preference: Array) -> Subspace:
+    def subspace(self, x: Array, movable: Array, preference: Array, data_eps: float) -> Subspace:
         """Their solutions, with the variables that are not `movable` as they are in `x`."""
         pinned = jnp.where(movable, 0, x)
         sizes = self.rhs_sizes + dot(jnp.abs(self.matrix), jnp.abs(pinned))
-        return eliminate(self.matrix, -self.residual(pinned), sizes, movable, preference)
+        return eliminate(self.matrix, -self.residual(pinned), sizes, movable, preference, data_eps)
 
 
 class Setting(NamedTuple):
@@ -55,8 +48,11 @@ class Setting(NamedTuple):
     upper: Array
     equalities: Equalities
     subspace: Subspace
-    # The side of zero that each denominator must stay on, or 0 for either.
-    pole_signs: Array
+    # The start's largest entry, or 1; and how far out counts as infinity, well beyond every bound.
+    size: Array
+    horizon: Array
+    # By function, the side of zero that each denominator must stay on, or 0 for either.
+    pole_signs: dict[str, Array]
 
     def place(self, point: Array) -> Array:
         """Where the user's functions are evaluated for a point of the search box."""
@@ -66,12 +62,19 @@ class Setting(NamedTuple):
 
     def is_on_branch(self, problem: Problem, x: Array) -> Array:
         """Whether every denominator is on its own side of zero."""
-        return jnp.all(self.pole_signs * functions.poles(problem, x) >= 0)
+        sides = (
+            signs * functions.poles(problem, name, x) for name, signs in self.pole_signs.items()
+        )
+        return functools.reduce(
+            jnp.logical_and, (jnp.all(s >= 0) for s in sides), jnp.ones((), bool)
+        )
 
-    def contradictions(self, point: Array) -> Array:
+    def contradictions(self, problem: Problem, point: Array) -> Array:
         """The residuals that solving the equalities leaves, where rounding cannot explain them."""
         residual = self.equalities.residual(self.subspace.lift(point))
-        allowance = self.equalities.allowance(jnp.maximum(self.subspace.sizes(point), 1))
+        allowance = self.equalities.allowance(
+            jnp.maximum(self.subspace.sizes(point), 1), problem.data_eps
+        )
         return jnp.where(jnp.abs(residual) > allowance, residual, 0)
 
 
@@ -84,57 +87,58 @@ class Flaws(NamedTuple):
     not_finite: Array
 
 
-def prepare(problem: Problem) -> tuple[Setting, Point, Flaws]:
-    """The setting, the evaluated start, and what is already known to be wrong."""
+def prepare(problem: Problem) -> tuple[Setting, Array, Flaws]:
+    """The setting, the start within the bounds, and what is already known to be wrong."""
     lower, upper, start = problem.parameters.lower, problem.parameters.upper, problem.start
-    unreadable = jnp.any(jnp.isnan(lower) | jnp.isnan(upper) | ~jnp.isfinite(start))
-    crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
-    overlap = jnp.max(jnp.where(lower > upper, lower - upper, 0))
-    lower = jnp.where(lower > -NO_BOUND, lower, -jnp.inf)
-    upper = jnp.where(upper < NO_BOUND, upper, jnp.inf)
-    start = jnp.clip(jnp.where(jnp.isfinite(start), start, 0), lower, upper)
+    is_finite = jnp.abs(start) < jnp.inf
+    unreadable = jnp.any((lower != lower) | (upper != upper) | ~is_finite)
+    conflict = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+    lower = where(lower > -NO_BOUND, lower, -jnp.inf)
+    upper = where(upper < NO_BOUND, upper, jnp.inf)
+    start = smaller(larger(where(is_finite, start, 0), lower), upper)
+
+    sides, size = jnp.abs(jnp.concatenate([lower, upper])), larger(jnp.abs(start).max(), 1)
+    horizon = larger(larger(4 * where(sides < jnp.inf, sides, 0).max(), 1e3 * size), _HORIZON)
 
     equalities, curved = _read_equalities(problem, lower, upper, start)
-    is_bounded = (lower > -jnp.inf) | (upper < jnp.inf)
-    preference = jnp.where(is_bounded, _RELUCTANCE, 1).astype(start.dtype)
-    subspace = equalities.subspace(start, lower < upper, preference)
-    unreadable |= ~jnp.all(jnp.isfinite(equalities.residual(start)))
-    setting = Setting(lower, upper, equalities, subspace, jnp.zeros(0, start.dtype))
-    contradictory = jnp.any(setting.contradictions(start) != 0)
-    curved &= ~crossed & ~unreadable
-    flaws = Flaws((crossed | contradictory) & ~curved & ~unreadable, curved, unreadable)
-
-    nowhere = Point(start, *(jnp.full((), v, start.dtype) for v in (jnp.inf, overlap, 0)))
-    first = lax.cond(crossed | unreadable, lambda: nowhere, lambda: assess(problem, setting, start))
-    first = first._replace(
-        value=jnp.where(flaws.conflict | curved | unreadable, jnp.inf, first.value)
+    setting = Setting(
+        lower, upper, equalities, whole_space(lower < upper, start.dtype), size, horizon, {}
     )
+    if problem.num_equalities:
+        is_bounded = (lower > -jnp.inf) | (upper < jnp.inf)
+        preference = where(is_bounded, _RELUCTANCE, jnp.ones_like(start))
+        subspace = equalities.subspace(start, lower < upper, preference, problem.data_eps)
+        setting = setting._replace(subspace=subspace)
+        unreadable |= ~jnp.all(jnp.isfinite(equalities.residual(start)))
+        curved &= ~conflict & ~unreadable
+        conflict = (conflict | jnp.any(setting.contradictions(problem, start) != 0)) & ~curved
+    flaws = Flaws(conflict & ~unreadable, curved, unreadable)
+    return setting._replace(pole_signs=_pole_signs(problem, setting, start)), start, flaws
 
+
+def _pole_signs(problem: Problem, setting: Setting, start: Array) -> dict[str, Array]:
+    """The start's own sides. A negative one counts only if the start is feasible."""
+    names = [
+        name for name in functions.convex_programs(problem) if functions.num_edges(problem, name)[1]
+    ]
+    if not names:
+        return {}
+    x, lower, upper = setting.place(start), setting.lower, setting.upper
+    is_feasible = jnp.all(functions.values(problem, "constraints", x) <= 0)
+    is_feasible &= jnp.isfinite(functions.values(problem, "objective", x)[0])
     # A start on a bound may sit on a pole; the side that counts is the one inside the bounds.
-    inward = jnp.where(first.x == lower, 1, jnp.where(first.x == upper, -1, 0)).astype(start.dtype)
-    inside = jnp.clip(first.x + inward * 1e-3 * natural_size(first.x), lower, upper)
-    negative = jnp.where(jnp.isfinite(first.value), -1, 0)
-    signs = jnp.where(functions.poles(problem, inside) < 0, negative, 1).astype(start.dtype)
-    return setting._replace(pole_signs=signs), first, flaws
-
-
-def assess(problem: Problem, setting: Setting, point: Array) -> Point:
-    """Evaluate without derivatives, and with no tolerance for infeasibility."""
-    x = setting.place(point)
-    outside = jnp.abs(setting.subspace.lift(point) - x).max() if problem.num_equalities else 0
-    violation = jnp.max(functions.values(problem, "constraints", x), initial=0)
-    violation = jnp.maximum(violation, outside)
-    value = functions.values(problem, "objective", x)[0]
-    # A feasible point outside the objective's domain is no use as a finite point either.
-    unusable = jnp.isnan(violation) | ((violation == 0) & ~jnp.isfinite(value))
-    violation = jnp.where(unusable, jnp.inf, violation)
-    return Point(x, jnp.where(violation == 0, value, jnp.inf), violation, jnp.zeros_like(value))
+    inward = (x == lower).astype(x.dtype) - (x == upper).astype(x.dtype)
+    inside = jnp.clip(x + inward * 1e-3 * natural_size(x), lower, upper)
+    negative = -is_feasible.astype(x.dtype)
+    return {name: where(functions.poles(problem, name, inside) < 0, negative, 1) for name in names}
 
 
 def is_curved(problem: Problem, equalities: Equalities, x: Array) -> Array:
     """Whether the user's equalities differ at `x` from their affine form."""
     difference = functions.values(problem, "equalities", x) - equalities.residual(x)
-    return ~jnp.all(jnp.abs(difference) <= equalities.allowance(natural_size(x)))
+    return ~jnp.all(
+        jnp.abs(difference) <= equalities.allowance(natural_size(x), problem.function_eps)
+    )
 
 
 def _read_equalities(

@@ -1,5 +1,6 @@
 """The checked problem: what is fixed at compile time, and the numbers that are not."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -19,7 +20,7 @@ from jaxsimplex._problem.variables import Layout, as_real_array, read_like_varia
 
 DEFAULT_METHOD = Simplex()
 DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
-_DEFAULT_FEAS_TOL = {4: 3e-5, 8: 1e-9}
+DEFAULT_FEAS_TOL = {4: 3e-5, 8: 1e-9}
 _MOST_STEPS = 2**31 - 2
 # Arrays by the name of a function and a slot of its program.
 BySlot = dict[str, dict[int, Array]]
@@ -38,8 +39,15 @@ class Structure:
     refine: bool
     history: int
     feas_tol_given: bool
+    # That of `x0` and of the results; and that to work in, or None until the platform is known.
+    given_dtype: np.dtype
+    dtype: np.dtype | None
     # Whether a solve that fits one CPU kernel is compiled as one.
     one_kernel: bool
+    # Set with the working dtype: the most that a function rounds anything that it computes from x
+    # by, and whether the platform is a CPU.
+    function_eps: float = math.nan
+    on_cpu: bool = True
     # Whether to keep the cuts of the certificate, for multipliers and derivatives.
     certify: bool = False
     # Whether to stop after the guess, so that no cuts are compiled.
@@ -59,7 +67,16 @@ class Parameters(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["parameters", "start", "radius", "tol", "feas_tol", "max_steps", "flat_norms"],
+    data_fields=[
+        "parameters",
+        "start",
+        "radius",
+        "tol",
+        "feas_tol",
+        "max_steps",
+        "aim",
+        "flat_norms",
+    ],
     meta_fields=["structure"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -70,9 +87,12 @@ class Problem:
     parameters: Parameters
     start: Array
     radius: Array | None
-    tol: Array
-    feas_tol: Array
+    # These are None where they were not given, until `in_dtype` fills them in.
+    tol: Any
+    feas_tol: Any
     max_steps: Array
+    # The gap that the search goes for. It succeeds at `tol`.
+    aim: Any = None
     # Marks the norms that are to be evaluated as `sum(abs(z))`. None except for derivatives.
     flat_norms: BySlot | None = None
 
@@ -85,6 +105,16 @@ class Problem:
     def num_equalities(self) -> int:
         equalities = self.structure.equalities
         return equalities.layout.size if equalities else 0
+
+    @property
+    def function_eps(self) -> float:
+        """The rounding of the functions' arithmetic, which a bound must allow for."""
+        return self.structure.function_eps
+
+    @property
+    def data_eps(self) -> float:
+        """The rounding of their data too. A fall, a conflict or a concavity must be clear of it."""
+        return max(self.function_eps, float(np.finfo(self.structure.given_dtype).eps))
 
     @property
     def has_curved_constraints(self) -> bool:
@@ -112,11 +142,12 @@ def read_problem(
     multipliers: Any = False,
     refine: Any = False,
     history: Any = 0,
+    dtype: Any = None,
 ) -> Problem:
     """Check and trace the arguments of `minimize`."""
     x0, bounds, radius = map(_hide_functions, (x0, bounds, radius))
     layout, start = read_variable(x0)
-    dtype = start.dtype
+    working, dtype = _read_dtype(dtype), start.dtype
     method = read_method(method)
     lower, upper = _read_bounds(bounds, layout, dtype)
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
@@ -135,6 +166,8 @@ def read_problem(
         refine=refine,
         history=_read_history(history),
         feas_tol_given=feas_tol is not None,
+        given_dtype=dtype,
+        dtype=working,
         one_kernel=is_one_kernel_on(),
     )
     return Problem(
@@ -143,7 +176,7 @@ def read_problem(
         start,
         None if radius is None else read_radius(radius, layout, dtype),
         _read_tolerance(tol, "tol", dtype, DEFAULT_TOL),
-        _read_tolerance(feas_tol, "feas_tol", dtype, _DEFAULT_FEAS_TOL),
+        _read_tolerance(feas_tol, "feas_tol", dtype, DEFAULT_FEAS_TOL),
         _read_max_steps(max_steps, method.default_steps(layout.size)),
     )
 
@@ -198,8 +231,9 @@ def _read_scalar(value: Any, name: str) -> Any:
 
 
 def _read_tolerance(value: Any, name: str, dtype: np.dtype, defaults: dict[int, float]) -> Any:
-    default = defaults[dtype.itemsize]
-    array = _read_scalar(default if value is None else value, name)
+    if value is None:
+        return None
+    default, array = defaults[dtype.itemsize], _read_scalar(value, name)
     if not isinstance(array, jax.core.Tracer) and not 0 <= float(array) < math.inf:
         raise ValueError(f"{name} must be finite and not negative, such as {default}, not {value}.")
     return array.astype(dtype)
@@ -212,6 +246,17 @@ def _read_max_steps(value: Any, default: int) -> Any:
     if not 1 <= float(array) < math.inf or float(array) % 1:
         raise ValueError(f"max_steps must be a positive whole number, such as 10_000, not {value}.")
     return np.int32(min(int(array), _MOST_STEPS))
+
+
+def _read_dtype(value: Any) -> np.dtype | None:
+    if value is None:
+        return None
+    with contextlib.suppress(TypeError, ValueError):
+        if (dtype := np.dtype(value)) in (np.float32, np.float64):
+            return dtype
+    raise TypeError(
+        f"dtype must be jnp.float32, jnp.float64 or None for the default, not {value!r}."
+    )
 
 
 def _read_history(value: Any) -> int:

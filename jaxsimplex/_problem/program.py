@@ -77,6 +77,11 @@ class Program:
             slots.update(zip(instruction.outputs, apply(instruction, slots), strict=True))
         return slots
 
+    def evaluate(self, inputs: Sequence[Any]) -> list[Any]:
+        """The outputs of a program that has no bodies."""
+        slots = self.run(inputs, lambda each, slots: each.bind(*map(slots.get, each.inputs)))
+        return [slots[slot] for slot in self.outputs]
+
     @functools.cached_property
     def makers(self) -> dict[int, Instruction]:
         """The instruction that writes each slot."""

@@ -7,9 +7,10 @@ Elimination, unlike an orthogonal basis, keeps bounds on the remaining variables
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, ratio, smaller, with_entry
+from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, ratio, smaller, where, with_entry
 
 
 class Subspace(NamedTuple):
@@ -53,13 +54,20 @@ class Subspace(NamedTuple):
 
     def reduce_sizes(self, sizes: Array) -> Array:
         """How large the terms are that `reduce` sums, for a gradient of these sizes."""
-        return self._replace(slopes=-jnp.abs(self.slopes)).reduce(sizes)
+        slopes = -jnp.abs(self.slopes) if len(self.offsets) else self.slopes
+        return self._replace(slopes=slopes).reduce(sizes)
 
     def reduce(self, gradient: Array) -> Array:
         """A gradient with respect to the free variables alone."""
         if len(self.offsets):
             gradient = gradient - dot(dot(self.solved, gradient), self.slopes)
-        return jnp.where(self.free, gradient, 0)
+        return where(self.free, gradient, 0)
+
+
+def whole_space(movable: Array, dtype: np.dtype) -> Subspace:
+    """The subspace of no equalities."""
+    none, rows = jnp.zeros(0, dtype), jnp.zeros((0, movable.size), dtype)
+    return Subspace(movable, rows, rows, none, none, jnp.zeros(0, jnp.int32))
 
 
 def negligible(like: Array) -> float:
@@ -72,7 +80,7 @@ def negligible(like: Array) -> float:
 
 
 def eliminate(
-    matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array, preference: Array
+    matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array, preference: Array, data_eps: float
 ) -> Subspace:
     """Gauss-Jordan elimination of `matrix @ x == rhs` over the `movable` variables.
 
@@ -82,8 +90,8 @@ def eliminate(
     most = min(count, size)
     solved = jnp.zeros((most, size), matrix.dtype)
     sources = jnp.full(most, -1, jnp.int32)
-    if not count:
-        return Subspace(movable, solved, solved, rhs, rhs, sources)
+    # Rows that depended on each other still do after their data were rounded.
+    least = max(negligible(matrix), 16 * data_eps)
     matrix = jnp.where(movable[None], matrix, 0)
     balance = _balance(jnp.abs(matrix)) * preference[None]
     table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
@@ -94,7 +102,7 @@ def eliminate(
         # An entry that has mostly cancelled would magnify rounding, whatever its unit and bounds.
         left = smaller(ratio(jnp.abs(table[:, :-1]), sizes[:, :-1]), 1)
         scores = jnp.abs(table[:, :-1]) * balance * left**2
-        scores = jnp.where(unused[:, None] & (left > negligible(table)), scores, 0).ravel()
+        scores = jnp.where(unused[:, None] & (left > least), scores, 0).ravel()
         place = argmax(scores)
         row, column, found = place // size, place % size, entry(scores, place) > 0
         here, multiples = is_at(row, count) & found, entry(table.T, column)

@@ -52,7 +52,7 @@ def concatenate(leaves: Sequence[Any], dtype: np.dtype) -> Any:
 
 
 def read_variable(x0: Any, name: str = "x0") -> tuple[Layout, Any]:
-    """The layout of `x0`, and its entries in the dtype that the solver works in."""
+    """The layout of `x0`, and its entries in the narrowest of its dtypes."""
     given, tree = leaves_and_tree(x0, is_leaf=_is_list_of_numbers)
     leaves = [as_real_array(leaf, name) for leaf in given]
     size = sum(leaf.size for leaf in leaves)
@@ -63,7 +63,6 @@ def read_variable(x0: Any, name: str = "x0") -> tuple[Layout, Any]:
             "interior-point or first-order solver."
         )
     own = [_own_dtype(original, leaf, name) for original, leaf in zip(given, leaves, strict=True)]
-    # Only in the narrowest dtype is every point that the solver tries exact in every leaf.
     dtype = min(
         (each for each in own if each is not None),
         key=lambda each: each.itemsize,

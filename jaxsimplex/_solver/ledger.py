@@ -1,23 +1,20 @@
-"""The heaviest cuts of the certificate, in memory that does not grow with the steps.
-
-A cut enters one facet only, and from then on is scaled with that facet. So each facet keeps its
-few heaviest cuts; the polish finds any other that the solution needs.
-"""
+"""Where each facet's cut was made, from which multipliers and derivatives begin."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import argmax, entry, is_at, with_entry
-from jaxsimplex._methods.base import Pricing
-from jaxsimplex._oracle.probe import UNPRICED
-
-_CUTS_PER_FACET = 4
+from jaxsimplex._arrays import is_at, rough_argmax, where
+from jaxsimplex._methods.base import Room
+from jaxsimplex._oracle.cuts import Box, Cut
+from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row
+from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._problem.problem import Problem
 
 
 class Ledger(NamedTuple):
-    """Cut k was made from row `rows[k]` at `points[k]`. Weights are laid out by facet."""
+    """Cut k was made from row `rows[k]` at `points[k]`. A mixed facet lists its latest cut."""
 
     points: Array
     rows: Array
@@ -25,22 +22,37 @@ class Ledger(NamedTuple):
 
 
 def empty_ledger(like: Array) -> Ledger:
-    shape = (like.size + 1, _CUTS_PER_FACET)
-    count = shape[0] * shape[1]
-    points = jnp.zeros((count, like.size), like.dtype)
-    return Ledger(points, jnp.full(count, UNPRICED, jnp.int32), jnp.zeros(shape, like.dtype))
+    weights = jnp.zeros(like.size + 1, like.dtype)
+    return Ledger(jnp.outer(weights, like), jnp.full(weights.size, UNPRICED, jnp.int32), weights)
 
 
-def ledger_of(points: Array, rows: Array, weights: Array) -> Ledger:
-    """The ledger of one cut a facet."""
-    weights = jnp.pad(weights[:, None], ((0, 0), (0, _CUTS_PER_FACET - 1)))
-    return Ledger(points.repeat(_CUTS_PER_FACET, 0), rows.repeat(_CUTS_PER_FACET), weights)
+def open_ledger(problem: Problem, setting: Setting, first: Cut, room: Room) -> Ledger:
+    """That of a cut and the corner of the box where it is least."""
+    size, up = first.x.size, first.slope < 0
+    sides = (
+        first_bound_row(problem) + jnp.arange(size, dtype=jnp.int32) + size * up.astype(jnp.int32)
+    )
+    is_bound = room.free & ~where(up, room.is_wall_above, room.is_wall_below)
+    rows = jnp.concatenate([first.row[None], where(is_bound, sides, UNPRICED)])
+    points = jnp.broadcast_to(setting.place(first.x), (size + 1, size))
+    return Ledger(points, rows, jnp.zeros(size + 1, first.x.dtype))
 
 
-def record(ledger: Ledger, pricing: Pricing, x: Array, row: Array) -> Ledger:
-    """Scale the old cuts, and put the new one in place of the lightest in its facet."""
-    weights = ledger.weights * pricing.factors[:, None]
-    slot = pricing.facet * _CUTS_PER_FACET + argmax(-entry(ledger.weights, pricing.facet))
-    weight = jnp.where(row == UNPRICED, 0, pricing.weight)
-    weights = jnp.where(is_at(slot, weights.size).reshape(weights.shape), weight, weights)
-    return Ledger(*with_entry((ledger.points, ledger.rows), slot, (x, row)), weights)
+def record(ledger: Ledger, marks: Array, x: Array, row: Array) -> Ledger:
+    points, rows = where(marks[:, None], x, ledger.points), where(marks, row, ledger.rows)
+    return Ledger(points, rows, ledger.weights)
+
+
+def weighed(
+    problem: Problem, setting: Setting, box: Box, best: Cut, ledger: Ledger, weights: Array
+) -> Ledger:
+    """The ledger with a proof's weights, for the rows as the user wrote them."""
+    count = problem.num_constraints
+    by_row = jnp.pad(jnp.concatenate([box.weights, box.weights[count:]]), 1, constant_values=1)
+    factors = by_row.at[jnp.clip(ledger.rows, 0, by_row.size - 1)].get(mode="promise_in_bounds")
+    weights = where((ledger.rows != UNPRICED) & (weights < jnp.inf), weights * factors, 0)
+    # Mixed facets may hide every cut of the objective.
+    lacks = (best.row == OBJECTIVE) & ~jnp.any((ledger.rows == OBJECTIVE) & (weights > 0))
+    marks = is_at(rough_argmax(-weights), weights.size) & lacks
+    ledger = record(ledger, marks, setting.place(best.x), best.row)
+    return ledger._replace(weights=where(marks, 1, weights))

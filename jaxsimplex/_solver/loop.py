@@ -1,5 +1,6 @@
 """Rounds of steps, from a problem to its result."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,21 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, select
+from jaxsimplex._arrays import select, smaller, where
 from jaxsimplex._guess import attempt
 from jaxsimplex._guess.slots import ActiveSet
-from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.measures import SMALLEST
+from jaxsimplex._oracle import measures
 from jaxsimplex._oracle.setting import Setting, is_curved, prepare
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import History, Status, code
-from jaxsimplex._solver import proof
-from jaxsimplex._solver.convexity import has_concave_row
-from jaxsimplex._solver.evidence import withdrawn
-from jaxsimplex._solver.ledger import Ledger
-from jaxsimplex._solver.review import first_plan, review
-from jaxsimplex._solver.rounds import run_round
-from jaxsimplex._solver.state import Plan
+from jaxsimplex._solver import checks, policy, slack, verdicts
+from jaxsimplex._solver.history import empty_history, filled
+from jaxsimplex._solver.ledger import Ledger, empty_ledger
+from jaxsimplex._solver.state import Descent, Evidence, Point, Round, State, Tally
+from jaxsimplex._solver.step import begin_round, step
 
 
 class Clues(NamedTuple):
@@ -50,39 +48,94 @@ class Result(NamedTuple):
 
 
 @jax.jit
-def start(problem: Problem) -> tuple[Setting, Plan]:
-    setting, point, flaws = prepare(problem)
-    return setting, first_plan(problem, setting, point, flaws)
+def start(problem: Problem) -> tuple[Setting, State]:
+    setting, x, flaws = prepare(problem)
+    status = jnp.asarray(code(Status.MAX_STEPS))
+    for candidate, holds in zip(
+        (Status.INFEASIBLE, Status.NOT_CONVEX, Status.NON_FINITE), flaws, strict=True
+    ):
+        status = where(holds, code(candidate), status)
+    zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
+    inf = zero + jnp.inf
+    point, descent = Point(setting.place(x), inf, zero), Descent(inf, zero + 1, zero, zero, zero)
+    ledger = empty_ledger(x) if problem.structure.certify else None
+    evidence = Evidence(status, point, point, -inf, inf, zero, descent, ledger)
+    plan = policy.first_plan(problem, setting, x)
+    tally = Tally(none, none, empty_history(problem, x))
+    return setting, State(status != code(Status.MAX_STEPS), evidence, plan, tally)
 
 
 @jax.jit
 def guess_alone(problem: Problem) -> attempt.Guess:
-    setting, plan = start(problem)
-    return attempt.guess(problem, setting, ~plan.is_done)
+    setting, state = start(problem)
+    return attempt.guess(problem, setting, ~state.is_done)
+
+
+@jax.jit
+def run_round(problem: Problem, setting: Setting, state: State) -> Round:
+    first = begin_round(problem, setting, state)
+    with jax.named_scope("steps"):
+        one_step = functools.partial(step, problem, setting, state)
+        return lax.while_loop(lambda current: current.goes_on, one_step, first)
+
+
+@jax.jit
+def review(problem: Problem, setting: Setting, state: State, ended: Round) -> State:
+    """The state after a round, ended or interrupted."""
+    plan, best = state.plan, ended.best
+
+    def measure() -> measures.Sizes:
+        inner = where(plan.outset.value < jnp.inf, plan.outset.x, best.x)
+        return measures.sizes(problem, setting, best.x, inner, plan.box.radius)
+
+    sizes = measures.unmeasured(plan.box.slack)
+    if problem.num_constraints + problem.num_equalities:
+        sizes = lax.cond(slack.needs_sizes(plan, best), measure, lambda: sizes)
+    found = verdicts.examine(problem, setting, state, ended)
+    state = state._replace(evidence=verdicts.judge(problem, setting, state, ended, found, sizes))
+    plan, is_done = lax.cond(
+        policy.is_finished(problem, state, ended, found),
+        lambda: (plan, jnp.ones((), bool)),
+        lambda: policy.next_plan(problem, setting, state, ended, found, sizes),
+    )
+    return State(is_done, state.evidence, plan, ended.tally)
 
 
 def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
     """Solve one problem, with each jitted stage called through `wrap(stage)`."""
-    setting, plan = wrap(start)(problem)
+    setting, state = wrap(start)(problem)
 
-    def next_plan(plan: Plan) -> Plan:
-        return wrap(review)(problem, setting, plan, wrap(run_round)(problem, setting, plan))
+    def next_round(state: State) -> State:
+        return wrap(review)(problem, setting, state, wrap(run_round)(problem, setting, state))
 
-    def cut(plan: Plan) -> Plan:
-        return lax.while_loop(lambda plan: ~plan.is_done, next_plan, plan)
+    def cut(state: State) -> tuple[Evidence, Tally]:
+        end = lax.while_loop(lambda state: ~state.is_done, next_round, state)
+        return end.evidence, end.tally
 
     if not attempt.is_guessed(problem):
-        return wrap(finish)(problem, setting, cut(plan))
-    guess = wrap(attempt.guess)(problem, setting, ~plan.is_done)
-    plan = attempt.with_guess(problem, plan, guess)
+        return wrap(finish)(problem, setting, *cut(state), None)
+    guess = wrap(attempt.guess)(problem, setting, ~state.is_done)
+    state = with_guess(state, guess)
+    outcome = state.evidence, state.tally
     if not problem.structure.only_guess:
         # A branch, or the compiler would move the loop's fixed work to where a guess pays for it.
-        plan = lax.cond(
-            plan.is_done,
-            lambda: plan,
-            lambda: attempt.with_guessed_point(problem, cut(plan), guess),
-        )
-    return wrap(finish)(problem, setting, plan)
+        outcome = lax.cond(state.is_done, lambda: outcome, lambda: cut(state))
+    return wrap(finish)(problem, setting, *outcome, guess.active_set)
+
+
+def with_guess(state: State, guess: attempt.Guess) -> State:
+    """The first state, done if the guess is proved. Otherwise its point is one for cuts to beat."""
+    old, is_proved = state.evidence, guess.is_proved
+    point = select(guess.value < jnp.inf, Point(guess.x, guess.value, guess.terms), old.best)
+    evidence = old._replace(
+        status=where(is_proved, code(Status.OPTIMAL), old.status),
+        best=point,
+        bound=where(is_proved, guess.bound, old.bound),
+        scale=guess.scale,
+        ledger=old.ledger if guess.cuts is None else Ledger(*guess.cuts),
+    )
+    tally = Tally(guess.num_steps, guess.num_evals, None)
+    return State(state.is_done | is_proved, evidence, state.plan, tally)
 
 
 @jax.jit
@@ -92,53 +145,40 @@ def solve(problem: Problem) -> Result:
 
 
 @jax.jit
-def finish(problem: Problem, setting: Setting, plan: Plan) -> Result:
-    """Check the answer against the user's own functions, and withdraw what fails."""
-    evidence, tally = plan.evidence, plan.tally
-    best = select(proof.is_unbounded(problem, evidence), evidence.anchor, evidence.best)
-    x, value = jnp.where(best.value < jnp.inf, best.x, plan.lead.x), best.value
-    was_searched = ~evidence.is_blocked & (tally.num_steps > 0)
-    concave = lax.cond(
-        was_searched,
-        lambda: has_concave_row(problem, setting, x, evidence.roundings),
-        lambda: False,
-    )
+def finish(
+    problem: Problem,
+    setting: Setting,
+    evidence: Evidence,
+    tally: Tally,
+    active_set: ActiveSet | None,
+) -> Result:
+    status = evidence.status
+    is_unbounded = (status == code(Status.UNBOUNDED)) & (evidence.strict.value < jnp.inf)
+    x, value, _ = select(is_unbounded, evidence.strict, evidence.best)
     if problem.num_equalities:
-        equalities = setting.equalities
-        least = 1 if problem.structure.feas_tol_given else SMALLEST[x.dtype.itemsize]
-        floor = jnp.clip(plan.box.radius, least, 1)
-        terms = problem.feas_tol * (jnp.abs(x) + floor) + 8 * epsilon(x) * setting.subspace.sizes(x)
-        allowance = dot(jnp.abs(equalities.matrix), terms)
-        missed = jnp.isfinite(value) & ~jnp.all(jnp.abs(equalities.residual(x)) <= allowance)
-        curved = jnp.isfinite(value) & is_curved(problem, equalities, x)
-        evidence = select(missed, withdrawn(evidence), evidence)
-        value, concave = jnp.where(curved, jnp.inf, value), concave | curved
-    evidence = evidence._replace(overshoot=jnp.where(concave, jnp.inf, evidence.overshoot))
-    status = proof.status(problem, evidence)
+        is_missed = (value < jnp.inf) & checks.misses_equalities(problem, setting, x)
+        is_verdict = (status == code(Status.OPTIMAL)) | (status == code(Status.UNBOUNDED))
+        status = where(is_missed & is_verdict, code(Status.PRECISION_LIMIT), status)
+        curved = (value < jnp.inf) & is_curved(problem, setting.equalities, x)
+        status = where(curved, code(Status.NOT_CONVEX), status)
+        value = where(curved, jnp.inf, value)
+    if problem.has_curved_constraints:
+        was_searched = (status != code(Status.NON_FINITE)) & (tally.num_steps > 0)
+        is_concave = lax.cond(
+            was_searched, lambda: checks.has_concave_row(problem, setting, x), lambda: False
+        )
+        status = where(is_concave, code(Status.NOT_CONVEX), status)
     is_solved = status == code(Status.OPTIMAL)
-    bound = jnp.minimum(jnp.where(is_solved, evidence.bound.value, evidence.everywhere), value)
-    bound = jnp.where(proof.is_not_convex(evidence) | (value == jnp.inf), -jnp.inf, bound)
-    bound = jnp.where(status == code(Status.INFEASIBLE), jnp.inf, bound)
-    radius = jnp.where(is_solved, evidence.bound.radius(x), jnp.inf)
-    history = tally.history
-    if history is not None:
-        rows = jnp.arange(problem.structure.history, dtype=jnp.int32)
-        rows = jnp.clip(rows, 0, jnp.maximum(tally.num_steps - 1, 0))
-        history = jax.tree.map(lambda column: column[rows], history)
-    worst = violation(problem, x)
-    counts = (tally.num_steps, tally.num_evals)
-    clues = None if plan.ledger is None else Clues(setting, plan.ledger, plan.active_set)
-    return Result(x, value, bound, radius, worst, status, *counts, evidence.scale, history, clues)
-
-
-def violation(problem: Problem, x: Array) -> Array:
-    """The largest violation at `x`, in the user's units. NaN counts as inf."""
-    outside = jnp.maximum(problem.parameters.lower - x, x - problem.parameters.upper).max()
-
-    def of_functions() -> Array:
-        residuals = jnp.abs(functions.values(problem, "equalities", x))
-        rows = jnp.concatenate([functions.values(problem, "constraints", x), residuals])
-        return jnp.max(rows, initial=0)
-
-    worst = lax.cond(outside <= 0, of_functions, lambda: outside)
-    return jnp.where(jnp.isnan(worst), jnp.inf, worst)
+    is_void = (
+        (status == code(Status.NOT_CONVEX))
+        | (value == jnp.inf)
+        | (~is_solved & (evidence.radius < jnp.inf))
+    )
+    bound = where(is_void, -jnp.inf, smaller(evidence.bound, value))
+    bound = where(status == code(Status.INFEASIBLE), jnp.inf, bound)
+    history = tally.history and filled(tally.history, tally.num_steps)
+    clues = None if evidence.ledger is None else Clues(setting, evidence.ledger, active_set)
+    radius, worst = where(is_solved, evidence.radius, jnp.inf), checks.violation(problem, x)
+    return Result(
+        x, value, bound, radius, worst, status, *tally[:2], evidence.scale, history, clues
+    )

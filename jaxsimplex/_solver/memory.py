@@ -6,48 +6,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import (
-    argmax,
-    entry,
-    epsilon,
-    is_at,
-    select,
-    with_entry,
-    zeros_like,
-)
-from jaxsimplex._oracle.probe import Probe
+from jaxsimplex._arrays import argmax, entry, is_at, ratio, select, where, with_entry, zeros_like
+from jaxsimplex._oracle.cuts import Cut, Tier
+from jaxsimplex._problem.problem import Problem
 
 
 class Memory(NamedTuple):
-    """A stack of probes, and the step at which each was last of use."""
+    """A stack of cuts, and the step at which each was last of use."""
 
-    probes: Probe
+    cuts: Cut
     last_used: Array
+    # False after a remembered cut that replaced no facet, or it would be chosen again and again.
+    is_trusted: Array
 
 
-def empty_memory(size: int, blank: Probe) -> Memory:
-    return Memory(zeros_like(blank, size), jnp.full(size, -1, jnp.int32))
+def empty_memory(size: int, like: Cut) -> Memory:
+    return Memory(zeros_like(like, size), jnp.full(size, -1, jnp.int32), jnp.ones((), bool))
 
 
-def depths(memory: Memory, point: Array, level: Array) -> Array:
-    """By how much each remembered cut excludes `point` at `level`; 0 unless it clearly does."""
-    probes = memory.probes
-    terms = probes.normal * (point[None] - probes.x)
-    excess = probes.height + terms.sum(1) - jnp.where(probes.is_goal, level, 0)
-    rounding = epsilon(point) * jnp.abs(terms).sum(1)
-    return jnp.where(probes.finite & (excess > 4 * (probes.noise + rounding)), excess, 0)
+def recall(
+    problem: Problem, memory: Memory, best: Cut, way: Array, level: Array
+) -> tuple[Array, Cut]:
+    """The slot and cut that exclude the query soonest on the way there; NOWHERE if none does."""
+    cuts, is_goal = memory.cuts, memory.cuts.tier == best.tier
+    ways, rises = cuts.slope * (best.x[None] - cuts.x), cuts.slope * way[None]
+    slacks = where(is_goal, best.value, 0) - cuts.value - ways.sum(1)
+    rise = rises.sum(1) - where(is_goal, level, 0)
+    noise = problem.function_eps * (cuts.terms + jnp.abs(ways).sum(1)) + cuts.debt
+    excludes = (cuts.tier > Tier.NOWHERE) & (rise - jnp.abs(slacks) > 4 * noise) & memory.is_trusted
+    slot = argmax(where(excludes, 1 - ratio(slacks, rise), 0))
+    cut = jax.tree.map(lambda stack: entry(stack, slot), cuts)
+    return slot, cut._replace(tier=where(entry(excludes, slot), cut.tier, Tier.NOWHERE))
 
 
-def recall(memory: Memory, scores: Array) -> tuple[Array, Array, Probe]:
-    """Whether a remembered cut has a positive score, and the best one's slot and probe."""
-    slot = argmax(scores)
-    probe = jax.tree.map(lambda stack: entry(stack, slot), memory.probes)
-    return entry(scores, slot) > 0, slot, probe
-
-
-def remember(memory: Memory, probe: Probe, is_new: Array, reused: Array, step: Array) -> Memory:
-    """Put a new probe in place of the one unused for longest, or mark slot `reused` as used."""
-    slot = jnp.where(is_new, argmax(-memory.last_used), reused)
-    stale = jax.tree.map(lambda stack: entry(stack, slot), memory.probes)
-    probes = with_entry(memory.probes, slot, select(is_new, probe, stale))
-    return Memory(probes, jnp.where(is_at(slot, len(probes.row)), step, memory.last_used))
+def remember(
+    memory: Memory, cut: Cut, is_new: Array, slot: Array, marks: Array | None, step: Array
+) -> Memory:
+    """Put a new cut in place of the one unused for longest, or mark `slot` as used."""
+    slot = where(is_new, argmax(-memory.last_used), slot)
+    stale = jax.tree.map(lambda stack: entry(stack, slot), memory.cuts)
+    cuts = with_entry(memory.cuts, slot, select(is_new, cut, stale))
+    last_used = where(is_at(slot, memory.last_used.size), step, memory.last_used)
+    return Memory(cuts, last_used, is_new | (marks is None or marks.any()))

@@ -1,48 +1,57 @@
-"""How a round reads each row: its slack, its weight, and the rounding that it is charged."""
+"""How a round reads each row: its weight, and the slack that gives a flat set a volume."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import epsilon, larger, ratio
+from jaxsimplex._arrays import larger, smaller, where
+from jaxsimplex._oracle.cuts import Cut, Tier
 from jaxsimplex._oracle.measures import Sizes
-from jaxsimplex._oracle.probe import OBJECTIVE, Box, Goal, first_bound_row
-from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.finding import WORST_TO_TYPICAL
-from jaxsimplex._solver.state import Purpose, Search
+from jaxsimplex._solver.state import Plan
+from jaxsimplex._solver.verdicts import Finding, has_conflict, is_feasible
 
-# Slack is charged to the cuts as this share of rounding. So a round that closes its gap owes at
-# most 8 times that gap to slack. With a larger share, a relaxed set is as thin as its rounding.
-_CHARGE = 1 / 8
-
-
-def strict_rows(problem: Problem) -> tuple[Array, Array, Array]:
-    zeros = jnp.zeros(first_bound_row(problem) + problem.start.size, problem.start.dtype)
-    return zeros, zeros + 1, zeros
+# The first slack in roundings, by item size, and its growth each time that it is not enough.
+_FIRST_SLACK, _MORE_SLACK = {4: 2.0, 8: 64.0}, 8.0
+# Slack buys value. So a row gets none if the first feasible point left it this many times the first
+# slack; or this many times the present one, if that point needed any.
+_AMPLE_ROOM = 64.0
 
 
-def next_rows(
-    problem: Problem, setting: Setting, old: Box, goal: Array, search: Search, sizes: Sizes
-) -> tuple[Array, Array, Array]:
-    """The slack, weights and noise of the next box."""
-    rows, first = jnp.arange(old.slack.size), first_bound_row(problem)
-    is_constraint = (rows != OBJECTIVE) & (rows < first)
-    is_bound = jnp.pad(setting.subspace.basic, (first, 0))
+def needs_sizes(plan: Plan, best: Cut) -> Array:
+    """Whether the rows must be measured, to check the point or to plan the next round."""
+    is_infeasible = (best.tier < Tier.OBJECTIVE) & (best.tier > Tier.NOWHERE)
+    is_late = jnp.any(plan.box.slack > 0) | (plan.num_stalls > 1)
+    return (is_infeasible & (plan.num_rounds > 0)) | is_late
 
-    # A set with no interior needs a few roundings of slack to have a volume.
-    relaxed = search.relaxation * larger(epsilon(old.slack) * sizes.around, search.rounding)
-    relaxed = jnp.where(is_constraint | is_bound, relaxed, 0)
-    forgives = sizes.is_constant | (search.forgives & (is_constraint | is_bound))
-    slack = larger(jnp.where(forgives, 0.75 * sizes.allowance, 0), relaxed)
 
-    # Violations are compared across rounds, so their weights and slack stay as they first were.
-    is_goal = jnp.where(goal == Goal.BOUNDS, is_bound, is_constraint & (goal == Goal.CONSTRAINTS))
-    weights = ratio(1, jnp.where(sizes.around > 0, sizes.around, jnp.abs(sizes.excess)), 1)
-    weights = jnp.where(goal == old.goal, old.weights, jnp.where(weights < jnp.inf, weights, 1))
-    weights = jnp.where(is_goal, weights, 1)
-    slack = jnp.where(is_goal, jnp.where(goal == old.goal, old.slack, sizes.allowance / 2), slack)
+def with_rows(problem: Problem, plan: Plan, found: Finding, sizes: Sizes, relaxes: Array) -> Plan:
+    """The plan with slack and weights for the rows as they are at its lead."""
+    if not problem.num_constraints + problem.num_equalities:
+        return plan
+    lead, box = plan.lead, plan.box
+    of_objective, is_kept = lead.tier == Tier.OBJECTIVE, is_feasible(lead, sizes)
+    first = _FIRST_SLACK[lead.x.dtype.itemsize] * problem.function_eps
+    more = larger(_MORE_SLACK * plan.relaxation, first)
+    # The rounding of its data can leave a flat set slightly empty.
+    more = where(~of_objective & (plan.relaxation > 0), larger(more, 2 * problem.data_eps), more)
+    if problem.structure.feas_tol_given:
+        more = where(has_conflict(problem, lead, found), 1, more)
+    relaxation = where(relaxes, more, plan.relaxation)
 
-    measured = jnp.where(search.is_underestimated, search.rounding / WORST_TO_TYPICAL, 0)
-    measured = jnp.where(rows == OBJECTIVE, search.rounding, measured)
-    measured = jnp.where(search.purpose == Purpose.RETREAT, 0, measured)
-    return slack, weights, weights * larger(jnp.where(is_goal, 0, _CHARGE * relaxed), measured)
+    slack = smaller(relaxation * sizes.terms, 0.75 * sizes.allowance)
+    least = where(jnp.all(sizes.other <= 0), first * sizes.terms, slack)
+    slack = where(sizes.other < -_AMPLE_ROOM * least, 0, slack)
+    slack = where((sizes.range == 0) & (sizes.excess > 0), sizes.allowance, slack)
+    slack = where(is_kept, larger(sizes.excess, slack), slack)
+    # Violations are compared across rounds, so their weights stay as they first were.
+    weighs = sizes.are_known & ~of_objective & ~plan.is_weighted
+    weights = 1 / where(sizes.range > 0, sizes.range, jnp.abs(sizes.excess))
+    weights = where(weighs & (weights > 0) & (weights < jnp.inf), weights, box.weights)
+    changes = weighs | (sizes.are_known & (relaxes | of_objective))
+    return plan._replace(
+        # A point that is not feasible is asked again, since its answer depends on these.
+        lead=lead._replace(tier=where(changes & ~is_kept, Tier.NOWHERE, lead.tier)),
+        box=box._replace(slack=where(changes, slack, box.slack), weights=weights),
+        relaxation=relaxation,
+        is_weighted=plan.is_weighted | weighs,
+    )

@@ -1,145 +1,175 @@
-"""The solver's state. A solve is a series of rounds, each of which cuts one box down."""
+"""The solver's state. A solve is a series of rounds, each of which cuts one box down.
+
+A round minimizes the tier of the point that it begins at, subject to the tiers before it. It ends
+when its gap is closed or stops closing, or at an answer of a later tier. So a round that begins
+NOWHERE is one step, which asks at that point.
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxsimplex._arrays import larger, smaller
-from jaxsimplex._guess.slots import ActiveSet
-from jaxsimplex._oracle.measures import SMALLEST
-from jaxsimplex._oracle.probe import Box, Goal, Probe
-from jaxsimplex._oracle.setting import Point
-from jaxsimplex._problem.problem import DEFAULT_TOL, Problem
+from jaxsimplex._arrays import dot, larger, natural_size, once, smaller, where
+from jaxsimplex._methods.base import Room
+from jaxsimplex._oracle.cuts import Box, Cut, Tier
+from jaxsimplex._oracle.measures import overall_size
+from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import History
-from jaxsimplex._solver.convexity import Watch
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.memory import Memory
-from jaxsimplex._solver.pivots import Pivots
-from jaxsimplex._solver.proof import Evidence
+
+
+class Point(NamedTuple):
+    """A feasible point; or any other, with a value of inf."""
+
+    x: Array
+    value: Array
+    terms: Array
+
+
+class Descent(NamedTuple):
+    """The last of a series of feasible points, each at least twice as far out as the one before."""
+
+    value: Array
+    distance: Array
+    # Its fall from the one before, and that for each e-fold distance.
+    fall: Array
+    rate: Array
+    # Over how many e-folds of distance the falls have kept up their rate.
+    streak: Array
+
+
+class Evidence(NamedTuple):
+    """What the rounds so far have shown."""
+
+    # The status of a solve that stops now.
+    status: Array
+    best: Point
+    # The best point that needed no slack.
+    strict: Point
+    # A bound on the objective, how far from the best point it holds, and what `tol` is relative to.
+    bound: Array
+    radius: Array
+    scale: Array
+    descent: Descent
+    ledger: Ledger | None
+
+
+class Outset(NamedTuple):
+    """The objective's first cut. Until there is one, its value is inf."""
+
+    x: Array
+    value: Array
+    # How much its plane varies over the size of x, or a unit if that is more; and that size.
+    variation: Array
+    size: Array
+
+
+class Plan(NamedTuple):
+    """What a round is to do. No status rests on it."""
+
+    # The point to begin at, and what the gap there is relative to.
+    lead: Cut
+    scale: Array
+    box: Box
+    # Whether to take the paper's steps.
+    is_careful: Array
+    # Slack, in units of each row's terms; and whether the rows have been given weights.
+    relaxation: Array
+    is_weighted: Array
+    outset: Outset
+    # The steepest slopes that the present tier has shown.
+    slopes: Array
+    num_rounds: Array
+    num_stalls: Array
 
 
 class Tally(NamedTuple):
-    """What accumulates over all rounds."""
-
     num_steps: Array
     num_evals: Array
-    # How much the objective changes over the size of the best point, or a unit distance if less.
-    variation: Array
-    size: Array
-    # The goal's steepest slope along each free variable.
-    slopes: Array
     history: History | None
+
+
+class State(NamedTuple):
+    """What passes from one round to the next."""
+
+    is_done: Array
+    evidence: Evidence
+    plan: Plan
+    tally: Tally
 
 
 class Round(NamedTuple):
     """What changes at every step."""
 
+    best: Cut
+    # What its gap is relative to.
+    scale: Array
+    # The size of the terms of the Lagrangian, as the region's weights have it.
+    terms: Array
     region: Any
-    best: Point
     tally: Tally
-    phase: Array
-    # The highest lower bound over the box so far, and how much it was lowered for rounding.
-    bound: Array
-    rounding: Array
+    goes_on: Array
+    # The share of its way that a query goes, which is less than 1 near the edge of a domain.
+    retreat: Array
+    # The gap to get below, and the steps that are left to do it in.
+    milestone: Array
+    patience: Array
     # For each variable, its largest share in the slope of any cut.
     influence: Array
-    watch: Watch
-    # `Flag` bits.
-    flags: Array
+    # The most that a cut has passed above the best point, beyond the rounding that its terms show;
+    # and whether the last one did so by too much for any rounding.
+    unseen: Array
+    is_concave: Array
     memory: Memory | None
     ledger: Ledger | None
-    # The rest are for bold steps: the probe that they begin at, their own state, and how their
-    # bound may fail outside the box (see `ProvedGap`).
-    latest: Probe | None
-    pivots: Pivots | None
-    is_open: Array | None
-    drift: Array | None
 
 
-class Phase:
-    """Which kind of step is next."""
-
-    # Least-volume steps, until the first objective cut or to the end.
-    SEEKING, CUTTING = map(np.int32, range(2))
-    # Bold steps are to begin, under way, or over; or their bound has ended the round.
-    READY, PIVOTING, PIVOTED, PROVED = map(np.int32, range(2, 6))
-
-
-class Flag:
-    """What a round has found. Those in `ENDING` end it."""
-
-    CLOSED = 1  # the gap over the box
-    EMPTY = 2  # the box holds no feasible point
-    SPENT = 4  # cuts no longer help
-    PAUSED = 8  # out of steps
-    ENDING = 15
-    FLAT = 16  # the goal had a zero subgradient
-    BLOCKED = 32  # NaN or inf stood in the way
-    HINTED = 64  # an unproved cut was made, toward the domain
+def room_in(setting: Setting, box: Box, x: Array) -> Room:
+    free = setting.subspace.free
+    below, above = (once(where(free & (d > 0), d, 0)) for d in (x - box.lower, box.upper - x))
+    return Room(
+        below, above, free & (box.lower > setting.lower), free & (box.upper < setting.upper), free
+    )
 
 
-class Purpose:
-    """Why a round is made: as usual, to extend a bound to everywhere, or to find less rounding."""
-
-    USUAL, ENCLOSE, RETREAT = map(np.int32, range(3))
-
-
-class Search(NamedTuple):
-    """What the search remembers. No status rests on it."""
-
-    # Rounds so far: all, and those that stalled no nearer, ran into a side, or retreated.
-    rounds: Array
-    stalls: Array
-    pushes: Array
-    retreats: Array
-    # The least gap that a round has stalled at since the value last improved.
-    stalled_gap: Array
-    # The slack in roundings, and whether the user's `feas_tol` is given as slack too.
-    relaxation: Array
-    forgives: Array
-    # The worst violation has been a goal.
-    has_sought: Array
-    purpose: Array
-    # Each row's rounding at the lead, and whether slopes have failed to show a constraint's.
-    rounding: Array
-    is_underestimated: Array
+def outset_at(problem: Problem, setting: Setting, cut: Cut) -> Outset:
+    x = setting.place(cut.x)
+    return Outset(cut.x, cut.value, dot(cut.steepness, natural_size(x)), overall_size(problem, x))
 
 
-class Plan(NamedTuple):
-    """What the rounds so far have established, and what the next one is to do."""
+def scale_at(problem: Problem, setting: Setting, outset: Outset, best: Cut) -> Array:
+    """The size of the value; or if it is more, how much the objective varies over the size of x.
 
-    is_done: Array
-    evidence: Evidence
-    tally: Tally
-    # The middle of the box, and the point to beat if its value is finite.
-    lead: Point
-    box: Box
-    may_be_bold: Array
-    search: Search
-    # For derivatives: the cuts of the bound, or for an LP or QP what its guess held.
-    ledger: Ledger | None
-    active_set: ActiveSet | None
-
-
-def has(flags: Array, flag: int) -> Array:
-    return flags & flag != 0
+    That counts up to 1, and so do terms that cancel. A first slope that was seen further out
+    shrinks as a quadratic's would.
+    """
+    x = setting.place(best.x)
+    size = overall_size(problem, x)
+    slope = larger(
+        outset.variation * smaller(size / outset.size, 1), dot(best.steepness, natural_size(x))
+    )
+    floor = smaller(larger(slope * smaller(size, 1), best.terms / 8), 1)
+    return larger(where(best.tier == Tier.OBJECTIVE, floor, 0), jnp.abs(best.value))
 
 
-def overall_size(x: Array) -> Array:
-    return larger(jnp.abs(x).max(), SMALLEST[x.dtype.itemsize])
+def target(problem: Problem, best: Cut, scale: Array) -> Array:
+    """The gap to go for. A violation needs half of its digits."""
+    return where(best.tier == Tier.OBJECTIVE, problem.aim, problem.function_eps**0.5) * scale
 
 
-def goal_scale(plan: Plan, state: Round) -> Array:
-    """What the gap is relative to."""
-    size = jnp.where(state.best.value < jnp.inf, jnp.abs(state.best.value), 0)
-    floor = jnp.where(plan.box.goal == Goal.OBJECTIVE, smaller(state.tally.variation, 1), 0)
-    return larger(size, floor)
+def priced(cut: Cut, current: Round) -> Cut:
+    """The cut with the constraints' terms too, whose rounding may be what lets its point in."""
+    return cut._replace(terms=larger(current.terms, cut.terms))
 
 
-def target(problem: Problem, plan: Plan, state: Round) -> Array:
-    """The gap that is small enough. A violation needs half of the digits, until it is gone."""
-    scale, value = goal_scale(plan, state), state.best.value
-    rough = jnp.where(value <= 0, jnp.inf, DEFAULT_TOL[value.dtype.itemsize] ** 0.5 * scale)
-    return jnp.where(plan.box.goal == Goal.OBJECTIVE, problem.tol * scale, rough)
+def is_lower(problem: Problem, new: Cut | Point, old: Cut | Point) -> Array:
+    """A point further out must be lower by more than the data's rounding could make it.
+
+    Otherwise x would follow that rounding along a level direction, without end.
+    """
+    inner, outer = dot(old.x, old.x), dot(new.x, new.x)
+    outward = where(outer > inner, 1 - inner / outer, 0)
+    return old.value - new.value > problem.data_eps * new.terms * outward

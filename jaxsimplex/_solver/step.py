@@ -1,10 +1,10 @@
-"""One least-volume step: ask at the center, update the best point, and shrink the region."""
+"""One step: ask where the method says, cut its region, and keep the better point."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import (
@@ -13,264 +13,204 @@ from jaxsimplex._arrays import (
     larger,
     natural_size,
     ratio,
-    select,
     smaller,
-    with_entry,
+    where,
 )
-from jaxsimplex._methods.base import Cut
-from jaxsimplex._methods.simplex import Simplex
-from jaxsimplex._oracle.probe import (
-    OBJECTIVE,
-    Box,
-    Goal,
-    Probe,
-    better_point,
-    blank_probe,
-    first_bound_row,
-    needs_no_evaluation,
-    probe_box,
-    probe_violated,
-)
-from jaxsimplex._oracle.search import Answer, ask, unevaluated
+from jaxsimplex._methods.base import Facet, News
+from jaxsimplex._oracle import edges
+from jaxsimplex._oracle.cuts import Cut, Tier, ask, ask_violated
+from jaxsimplex._oracle.rounding import CHARGE
+from jaxsimplex._oracle.rows import UNPRICED
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solution import History
-from jaxsimplex._solver.convexity import new_watch, observe
-from jaxsimplex._solver.finding import open_variables, padded
-from jaxsimplex._solver.ledger import empty_ledger, record
-from jaxsimplex._solver.memory import Memory, depths, empty_memory, recall, remember
-from jaxsimplex._solver.pivots import no_pivots
+from jaxsimplex._solver.history import recorded
+from jaxsimplex._solver.ledger import open_ledger, record
+from jaxsimplex._solver.memory import empty_memory, recall, remember
 from jaxsimplex._solver.state import (
-    Flag,
-    Phase,
     Plan,
     Round,
+    State,
     Tally,
-    goal_scale,
-    has,
-    overall_size,
+    is_lower,
+    priced,
+    room_in,
+    scale_at,
     target,
 )
+from jaxsimplex._solver.verdicts import concavity_margin
 
-# Bold steps begin at an objective cut, which must not be made on a kink, as the start often is. It
-# is sought this share of the way from the best point to the center, which is often infeasible.
-_NEAR = 0.01
-# The share of the tolerance to aim for. The rest is for the rounding that is measured afterwards.
+# The steps allowed for each halving of the gap, for each facet; for careful steps, for each pair
+# of facets. Hard problems take up to about 5.
+PATIENCE = 16
+# The share of the target to aim for. The rest is for the rounding that only the proof sees.
 _AIM = 0.9
+# A box that is to grow anyway needs its gap closed only to this share of the fall beyond it.
+BEYOND = 1e-3
+# A remembered cut is used if it excludes a point this many times as far as a bold query. That takes
+# a few percent fewer evaluations than 1, and 2 wastes steps.
+_AHEAD = 1.5
 
 
-def begin_round(problem: Problem, setting: Setting, plan: Plan) -> Round:
-    """A round over the plan's box, which starts from the best point so far."""
-    method, box, free = problem.structure.method, plan.box, setting.subspace.free
-    middle = jnp.where(free, box.lower / 2 + box.upper / 2, plan.lead.x)
-    half_widths = jnp.where(free, jnp.maximum(box.upper - middle, middle - box.lower), 0)
-    zero = jnp.zeros((), middle.dtype)
-    memory = empty_memory(method.memory, blank_probe(middle)) if method.memory else None
+def begin_round(problem: Problem, setting: Setting, state: State) -> Round:
+    method, plan, lead = problem.structure.method, state.plan, state.plan.lead
+    room, zero = room_in(setting, plan.box, lead.x), jnp.zeros_like(lead.value)
+    rounding = CHARGE * problem.function_eps * lead.terms + lead.debt
     return Round(
-        region=method.enclose(middle, half_widths, free),
-        best=plan.lead._replace(noise=zero),
-        tally=plan.tally,
-        phase=jnp.where(method.is_bold & plan.may_be_bold, Phase.SEEKING, Phase.CUTTING),
-        bound=zero - jnp.inf,
-        rounding=zero + jnp.inf,
-        influence=jnp.zeros_like(middle),
-        watch=new_watch(middle),
-        flags=jnp.int32(0),
-        memory=memory,
-        ledger=empty_ledger(middle) if problem.structure.certify else None,
-        latest=blank_probe(middle) if method.is_bold else None,
-        pivots=no_pivots(middle) if method.is_bold else None,
-        is_open=jnp.zeros_like(free) if method.is_bold else None,
-        drift=jnp.zeros_like(middle) if method.is_bold else None,
+        best=lead,
+        scale=plan.scale,
+        terms=zero,
+        region=method.begin(
+            Facet(lead.slope, zero + 1, rounding, rounding, zero), room, plan.is_careful
+        ),
+        tally=state.tally,
+        goes_on=jnp.ones((), bool),
+        retreat=zero + 1,
+        milestone=zero + jnp.inf,
+        patience=jnp.int32(0),
+        influence=_influence(plan, lead),
+        unseen=zero,
+        is_concave=jnp.zeros((), bool),
+        memory=empty_memory(method.memory, lead) if method.memory else None,
+        ledger=open_ledger(problem, setting, lead, room) if problem.structure.certify else None,
     )
 
 
-def is_running(state: Round) -> Array:
-    return ~has(state.flags, Flag.ENDING)
+def step(problem: Problem, setting: Setting, state: State, current: Round) -> Round:
+    method, plan, old, memory = problem.structure.method, state.plan, current.best, current.memory
+    # The first cut is generic, and so inside the constraints unless they have no interior.
+    inner = None
+    if problem.num_constraints + problem.num_equalities:
+        inner = plan.outset.x - old.x, larger(plan.outset.value - old.value, 0)
+    way, level, choice = method.heading(current.region, inner)
+    # A variable that no cut has involved stays where it is.
+    is_known = old.tier > Tier.NOWHERE
+    way = where(is_known & (plan.is_careful | (current.influence > 0)), current.retreat * way, 0)
+    slot = recalled = None
+    if memory:
+        ahead = where(plan.is_careful, 1, jnp.full_like(level, _AHEAD))
+        slot, recalled = recall(problem, memory, old, ahead * way, ahead * current.retreat * level)
+    cut, is_evaluated = ask(problem, setting, plan.box, old, old.x + way, recalled)
+    cut, retreat = _near_edges(problem, old, cut, current.retreat)
 
+    def improved() -> tuple[Cut, Array, Array]:
+        drop = where(is_goal, old.value - cut.value, 0)
+        return cut, scale_at(problem, setting, plan.outset, cut), drop
 
-def step(problem: Problem, setting: Setting, plan: Plan, state: Round) -> Round:
-    """The round after one more cut."""
-    method, box, old, center = problem.structure.method, plan.box, state.best, state.region.center
-    seeks, query = state.phase == Phase.SEEKING, center
-    if method.is_bold:
-        # A constraint that is violated on the way from a feasible point cuts the center off too.
-        query = jnp.where(seeks & (old.value < jnp.inf), old.x + _NEAR * (center - old.x), center)
-
-    def from_oracle() -> Answer:
-        return ask(problem, setting, box, query, old)
-
-    def usefulness(memory: Memory) -> Array:
-        widths = dot(jnp.abs(memory.probes.normal), method.reach(state.region))
-        return ratio(depths(memory, query, old.value), widths)
-
-    answer, state = cheapest_answer(problem, setting, box, state, query, usefulness, from_oracle)
-    state = noted(problem, setting, plan, state, answer)
-    probe, is_objective, best = answer.probe, answer.probe.is_goal, state.best
-
-    flat = is_objective & (dot(jnp.abs(probe.normal), box.radius) == 0)
-    if problem.num_equalities:  # a slope that merely cancelled may be hiding in the rounding
-        flat &= (probe.terms == 0) | ~setting.subspace.free.any()
-    height = answer.height + dot(probe.normal, center - query)
-    depth = height - jnp.where(is_objective, best.value, 0)
-    noise = jnp.where(flat, 0, probe.noise + epsilon(center) * jnp.abs(depth))
-    drop = jnp.where(old.value < jnp.inf, old.value - best.value, 0)
-    cut = Cut(probe.normal, depth, noise, is_objective, drop)
-    cut = _merged(problem, setting, box, state.region, answer, cut)
-    region, report = method.cut(state.region, cut)
-
-    closed = report.gap <= _AIM * target(problem, plan, state)
-    bound = jnp.where(report.gap < jnp.inf, best.value - report.gap, -jnp.inf)
-    # Hints are only for finding a first point; a proof needs a round without them.
-    restart = has(state.flags, Flag.HINTED) & is_objective
-    is_ready = seeks & is_objective
-    found = {
-        Flag.CLOSED: closed,
-        Flag.EMPTY: report.empty,
-        Flag.SPENT: (report.spent & ~is_ready) | restart | ~probe.finite,
-        Flag.FLAT: flat,
-        Flag.BLOCKED: answer.blocked,
-        Flag.HINTED: answer.is_hint,
-    }
-    ledger = state.ledger
-    if ledger is not None:
-        assert report.proof is not None and report.update is not None
-        pricing = select(closed, report.proof, report.update)
-        ledger = record(ledger, pricing, probe.x, probe.row)
-    state = state._replace(
-        region=region,
-        phase=jnp.where(is_ready, Phase.READY, state.phase),
-        bound=larger(bound, state.bound),
-        rounding=jnp.where(bound > state.bound, report.rounding, state.rounding),
-        flags=_flagged(state.flags, found),
-        ledger=ledger,
-        latest=probe if method.is_bold else None,
+    is_goal, is_promoted = is_known & (cut.tier == old.tier), cut.tier > old.tier
+    is_better = is_promoted | (is_goal & is_lower(problem, priced(cut, current), old))
+    best, scale, drop = lax.cond(
+        is_better, improved, lambda: (old, current.scale, jnp.zeros_like(level))
     )
-    if state.tally.history is None:
-        return state
-    proved = ~open_variables(problem, setting, plan, state).any() & ~has(state.flags, Flag.HINTED)
-    gap = jnp.where(proved, best.value - state.bound, jnp.inf)
-    return recorded(problem, plan, state, probe.x, gap, method.log_volume(region))
+    facet, unseen, is_concave = _facet(problem, plan, old, cut)
+    is_new = is_evaluated & (cut.tier > Tier.NOWHERE)
+    is_fresh, others = is_new | (old.tier == Tier.BOUNDS), _others(problem, setting, plan, old, cut)
+    news = News(facet, best.x - old.x, drop, is_fresh, others)
+    region, progress, marks = method.advance(current.region, choice, news)
 
-
-def cheapest_answer(
-    problem: Problem,
-    setting: Setting,
-    box: Box,
-    state: Round,
-    point: Array,
-    usefulness: Callable[[Memory], Array],
-    from_oracle: Callable[[], Answer],
-) -> tuple[Answer, Round]:
-    """A cut at `point`: the box's, the most useful remembered one, or a new one."""
-
-    def from_box() -> Answer:
-        probe = probe_box(problem, setting, box, point)
-        return unevaluated(probe, probe.height, state.best)
-
-    outside, memory = needs_no_evaluation(setting, box, point), state.memory
-    if memory is None:
-        return lax.cond(outside, from_box, from_oracle), state
-    known, slot, probe = recall(memory, usefulness(memory))
-
-    def from_memory() -> Answer:
-        return unevaluated(probe, probe.height_at(point), state.best)
-
-    source = jnp.where(outside, 0, jnp.where(known, 1, 2))
-    answer = lax.switch(source, [from_box, from_memory, from_oracle])
-    memory = remember(memory, answer.probe, source == 2, slot, state.tally.num_steps)
-    return answer, state._replace(memory=memory)
-
-
-def noted(problem: Problem, setting: Setting, plan: Plan, state: Round, answer: Answer) -> Round:
-    """The round with all that an answer tells, apart from its cut."""
-    probe, box = answer.probe, plan.box
-    best, slopes = better_point(answer.best, probe), jnp.abs(probe.normal)
-    if problem.num_equalities:  # a slope that has nearly cancelled is not a gentle one
-        slopes = setting.subspace.reduce_sizes(probe.steepness)
-    tally = _with_scale(state.tally, plan, probe, best.value < answer.best.value)._replace(
-        num_steps=state.tally.num_steps + 1,
-        num_evals=state.tally.num_evals + answer.num_evals,
-        slopes=larger(jnp.where(probe.is_goal, slopes, 0), state.tally.slopes),
-    )
-    watch = observe(problem, box, state.watch, answer)
-    found = {Flag.PAUSED: tally.num_steps >= problem.max_steps}
-    # Limits on a single free variable say nothing of how far the box should extend.
-    is_limit = answer.num_evals == 0
-    if problem.num_equalities:
-        is_limit &= jnp.all(setting.subspace.free | (probe.steepness == 0))
-    slopes = jnp.where(probe.normal == 0, 0, slopes)
-    influence = slopes * ratio(1, jnp.where(is_limit, 0, dot(slopes, box.radius)))
-    return state._replace(
+    # The start itself is only a point to beat, and is no step.
+    num_steps = current.tally.num_steps + (plan.num_rounds > 0).astype(jnp.int32)
+    tally = Tally(num_steps, current.tally.num_evals + is_evaluated.astype(jnp.int32), None)
+    count, is_halved = np.int32(way.size + 1), progress.gap < current.milestone
+    allowed = lax.select(plan.is_careful, PATIENCE * count * count, PATIENCE * count)
+    patience = where(is_halved, allowed, current.patience - 1)
+    goes_on = progress.gap > larger(_AIM * target(problem, best, scale), BEYOND * progress.beyond)
+    goes_on &= is_known & ~(is_promoted | progress.is_spent | is_concave)
+    goes_on &= (patience > 0) & (num_steps < problem.max_steps) & (retreat > epsilon(retreat) ** 2)
+    if memory:
+        assert slot is not None
+        memory = remember(memory, cut, is_new, slot, marks, num_steps)
+    # Slack is charged as rounding, but is no term. An edge's clearance is the data's rounding.
+    unit = problem.data_eps if _has_edges(problem) else problem.function_eps
+    terms = progress.rounding / (CHARGE * unit)
+    terms = where(jnp.any(plan.box.slack > 0), 0, terms)
+    after = Round(
         best=best,
+        scale=scale,
+        terms=terms,
+        region=region,
         tally=tally,
-        influence=larger(influence, state.influence),
-        watch=watch,
-        flags=_flagged(state.flags, found),
+        goes_on=goes_on,
+        retreat=retreat,
+        milestone=where(is_halved, progress.gap / 2, current.milestone),
+        patience=patience,
+        influence=larger(_influence(plan, cut), current.influence),
+        unseen=larger(unseen, current.unseen),
+        is_concave=is_concave,
+        memory=memory,
+        ledger=current.ledger and record(current.ledger, marks, setting.place(cut.x), cut.row),
     )
+    if current.tally.history is None:
+        return after
+    history = recorded(problem, setting, state, after, cut, current.tally.history)
+    return after._replace(tally=tally._replace(history=history))
 
 
-def _with_scale(tally: Tally, plan: Plan, probe: Probe, is_best: Array) -> Tally:
-    """The tally with what a probe tells of the objective's scale.
+def _facet(problem: Problem, plan: Plan, best: Cut, cut: Cut) -> tuple[Facet, Array, Array]:
+    """A cut as seen from the best point.
 
-    A slope seen further out than the best point is scaled down as a quadratic's would be.
+    Also how far it passes above that point beyond the rounding that its terms show, and whether
+    that is too far for any rounding.
     """
-    is_objective, own = probe.row == OBJECTIVE, overall_size(probe.x)
-    size = jnp.where(is_best & is_objective, own, tally.size)
-    unit = smaller(size, 1)
-    kept = tally.variation * smaller(unit / smaller(tally.size, 1), 1) ** 2
-    seen = dot(probe.steepness, natural_size(plan.lead.x)) * unit * smaller(size / own, 1)
-    return tally._replace(
-        variation=larger(jnp.where(is_objective, seen, 0), kept),
-        size=size,
-    )
+    is_goal, is_cut = cut.tier == best.tier, (cut.tier > Tier.NOWHERE) & (cut.tier <= best.tier)
+    way, level = cut.x - best.x, where(is_goal, best.value, 0)
+    slack, span = level - cut.value + dot(cut.slope, way), dot(cut.steepness, jnp.abs(way))
+    # A side of the box is exact, and x can lie on it.
+    is_side = cut.tier == Tier.BOX
+    rounding = where(is_side, 0, problem.function_eps * (CHARGE * cut.terms + span) + cut.debt)
+    wall = where(is_side & (cut.row == UNPRICED), 2 * dot(cut.steepness, plan.box.radius), 0)
+    facet = Facet(cut.slope, is_goal.astype(slack.dtype), jnp.abs(slack) + rounding, rounding, wall)
+
+    terms = cut.terms + span + where(is_goal, best.terms, 0)
+    excess = -slack - 8 * (cut.debt + best.debt)
+    unseen = where(is_goal, excess - 4 * problem.data_eps * terms, 0)
+    # In float32 the margin is thin, and a callback or a quadratic's valley hides its terms.
+    if problem.data_eps > 1e-10:
+        value = jnp.abs(plan.outset.value)
+        terms += where(value < jnp.inf, value, 0) + plan.outset.variation
+    is_claimed = is_cut & ((cut.tier == Tier.ROWS) | (cut.tier == Tier.OBJECTIVE))
+    is_concave = is_claimed & (excess > concavity_margin(problem) * terms)
+    return jax.tree.map(lambda part: where(is_cut, part, 0), facet), unseen, is_concave
 
 
-def _flagged(flags: Array, found: dict[int, Array]) -> Array:
-    for flag, holds in found.items():
-        flags |= jnp.where(holds, jnp.int32(flag), 0)
-    return flags
+def _influence(plan: Plan, cut: Cut) -> Array:
+    """Each variable's share in a slope. A side of the box says nothing of the function."""
+    span = larger(plan.box.radius, jnp.abs(plan.lead.x))
+    unit = ratio(1, where(cut.tier > Tier.BOX, dot(cut.steepness, span), 0))
+    return where((cut.slope != 0) & (unit > 0), unit * cut.steepness, 0)
 
 
-def _merged(
-    problem: Problem, setting: Setting, box: Box, region: Any, answer: Answer, cut: Cut
-) -> Cut:
-    """The cut, with other violated constraints folded in if the method asks for them."""
-    method, row = problem.structure.method, answer.probe.row
-    if not isinstance(method, Simplex) or min(method.combine, problem.num_constraints) < 2:
-        return cut
-
-    def as_cut(probe: Probe) -> Cut:
-        usable = probe.finite & (probe.value > 0) & (probe.row != row)
-        other = Cut(
-            probe.normal, probe.height_at(region.center), probe.noise, cut.is_objective, cut.drop
-        )
-        return select(usable, other, jax.tree.map(jnp.zeros_like, other))
-
-    def merge() -> Cut:
-        probes = probe_violated(problem, setting, box, answer.probe.x, method.combine)
-        return method.merge(region, cut, jax.vmap(as_cut)(probes))
-
-    is_constraint = (answer.num_evals > 0) & (row > OBJECTIVE) & (row < first_bound_row(problem))
-    is_constraint &= ~answer.probe.is_goal
-    return lax.cond(is_constraint, merge, lambda: cut)
+def _has_edges(problem: Problem) -> bool:
+    return edges.count(problem, "objective") + edges.count(problem, "constraints") > 0
 
 
-def recorded(
-    problem: Problem, plan: Plan, state: Round, x: Array, gap: Array, log_volume: Array
-) -> Round:
-    """The round with this step in its history. `gap` must hold everywhere."""
-    tally, value, known = state.tally, state.best.value, plan.evidence
-    counts = (plan.box.goal == Goal.OBJECTIVE) & (gap < jnp.inf)
-    gap = padded(gap, target(problem, plan, state), goal_scale(plan, state))
-    bound = jnp.where(counts, value - gap, -jnp.inf)
-    if state.pivots is not None:
-        value = jnp.minimum(value, state.pivots.aside.value)
-    value = jnp.minimum(
-        jnp.where(plan.box.goal == Goal.OBJECTIVE, value, jnp.inf), known.best.value
-    )
-    assert tally.history is not None
-    row = History(x, value, jnp.minimum(jnp.maximum(known.everywhere, bound), value), log_volume)
-    # Steps past the end go to a spare last row.
-    index = jnp.minimum(tally.num_steps - 1, problem.structure.history)
-    return state._replace(tally=tally._replace(history=with_entry(tally.history, index, row)))
+def _near_edges(problem: Problem, best: Cut, cut: Cut, retreat: Array) -> tuple[Cut, Array]:
+    """The cut if it can be trusted, and the share of its way that the next query should go.
+
+    A wall's term need not be convex, so its plane limits the domain only where the term is zero.
+    Newton's method takes the queries there, and they stay just outside.
+    """
+    shorter = retreat / 4
+    if _has_edges(problem):
+        is_edge = ((cut.tier == Tier.EDGES) | (cut.tier == Tier.ROW_EDGES)) & (cut.tier < best.tier)
+        is_wall, rise = is_edge & (cut.row != UNPRICED), dot(cut.slope, cut.x - best.x)
+        is_near = cut.value <= problem.function_eps**0.5 * dot(cut.steepness, natural_size(cut.x))
+        share = 1 - 0.999 * ratio(cut.value, rise, 2.0)
+        shorter = where(is_wall & (share > 0), retreat * share, shorter)
+        retreat = where(is_wall & is_near, 1, retreat)
+        cut = cut._replace(tier=where(is_edge & ~(is_wall & is_near), Tier.NOWHERE, cut.tier))
+    return cut, where(cut.tier == Tier.NOWHERE, shorter, smaller(2 * retreat, 1))
+
+
+def _others(problem: Problem, setting: Setting, plan: Plan, best: Cut, cut: Cut) -> Facet | None:
+    """The other violated constraints, if the method combines them."""
+    most = min(problem.structure.method.combine, problem.num_constraints)
+    if most < 2:
+        return None
+
+    def facets() -> Facet:
+        cuts = ask_violated(problem, setting, plan.box, cut.x, most)
+        cuts = cuts._replace(tier=where(cuts.row == cut.row, Tier.NOWHERE, cuts.tier))
+        return jax.vmap(functools.partial(_facet, problem, plan, best))(cuts)[0]
+
+    blank = Facet(jnp.zeros((most, cut.x.size), cut.x.dtype), *jnp.zeros((4, most), cut.x.dtype))
+    return lax.cond(plan.is_careful & (cut.tier == Tier.ROWS), facets, lambda: blank)
