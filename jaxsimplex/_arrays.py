@@ -47,6 +47,8 @@ def argmax(values: Array) -> Array:
 
 def rough_argmax(values: Array) -> Array:
     """Like `argmax` of a vector in one reduction, but blind to the last log2(size) bits."""
+    if values.size == 1:
+        return jnp.int32(0)
     if values.dtype.itemsize == 4 and values.size > 2**16:
         return argmax(values)
     return _index_of_largest(_ordered(_bits(smaller(values, jnp.inf))))

@@ -44,8 +44,9 @@ _LARGEST_REDUCTION, _LONGEST_PRODUCT_SIDE = 4095, 7
 _DTYPES = {*map(np.dtype, ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64"))}
 _DTYPES.add(jax.dtypes.float0)
 
-# Jaxprs that fit as they are. A solve's are long, and are asked about many times.
+# Jaxprs that fit as they are, and others with their stand-ins. A solve's are long, and are asked about many times.
 _fitting: weakref.WeakSet[Any] = weakref.WeakSet()
+_mended: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def fits_one_kernel(jitted: Any, *args: Any) -> bool:
@@ -116,10 +117,11 @@ def _with_stand_ins(value: Any) -> Any:
     if type(value) is tuple:
         return _or_same(tuple(map(_with_stand_ins, value)), value)
     if isinstance(value, core.Jaxpr):  # in newer JAX, a closed one is one too
-        if not _first_unsupported(value):
-            return value
-        equations = _or_same(list(map(_replaced, value.eqns)), value.eqns)
-        return value if equations is value.eqns else value.replace(eqns=equations)
+        if value not in _fitting and value not in _mended:
+            equations = _or_same(list(map(_replaced, value.eqns)), value.eqns)
+            if equations is not value.eqns:
+                _mended[value] = value.replace(eqns=equations)
+        return _mended.get(value, value)
     if isinstance(value, core.ClosedJaxpr):
         inner = _with_stand_ins(value.jaxpr)
         return value if inner is value.jaxpr else value.replace(jaxpr=inner)

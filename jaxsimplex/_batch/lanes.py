@@ -109,6 +109,6 @@ def solve_in_lanes(
 
     lane, result = jax.eval_shape(lambda: blank(fetch(jnp.int32(0))))
     lanes = zeros_like(lane, width)._replace(number=jnp.arange(width, dtype=jnp.int32))
-    lanes = lanes._replace(state=lanes.state._replace(is_done=jnp.ones(width, bool)))
+    lanes = lanes._replace(state=lanes.state._replace(has_ended=jnp.ones(width, bool)))
     carry = (lanes, jnp.int32(width), zeros_like(result, count))
     return lax.while_loop(lambda carry: jnp.any(carry[0].number < count), run_pass, carry)[2]

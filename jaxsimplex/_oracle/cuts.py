@@ -27,8 +27,8 @@ from jaxsimplex._problem.problem import Problem
 # 8 times that gap to slack. With a larger share, a relaxed set is as thin as its rounding.
 _SLACK_CHARGE = 1 / 8
 # The data's terms are taken to change no faster than the value or the square of x, and so to be
-# right within a factor of e² until this age.
-_MOST_AGE = 2.0
+# right within a factor of their age.
+_MOST_AGE = 8.0
 
 
 class Tier:
@@ -66,7 +66,7 @@ class Cut(NamedTuple):
     terms: Array
     # Rounding that the terms do not show, such as what the value may owe to slack.
     debt: Array
-    # The part of the terms that is in the data; and by what share the value and the size of x have
+    # The part of the terms that is in the data; and by what factor the value and the size of x have
     # changed, in all, since that was measured.
     hidden: Array
     age: Array
@@ -163,16 +163,16 @@ def _evaluate(
     def objective() -> _Plane:
         (value,), gradient_of, terms_of = rounding.linearize(problem, "objective", x)
         one = jnp.ones(1, x.dtype)
-        gradient, size, drop = gradient_of(one), dot(point, point), best.value - value
+        gradient, drop = gradient_of(one), best.value - value
         # Terms that are not many times the value matter little, however they follow it.
-        age = where(best.hidden > 8 * jnp.abs(value), _change(value, best.value), 0)
-        age += best.age + _change(size, dot(best.x, best.x))
+        age = where(best.hidden > 8 * jnp.abs(value), _factor(value, best.value), 1)
+        age *= best.age * _factor(dot(point, point), dot(best.x, best.x))
         # The terms cost a pass over the data. So they are measured only when they are out of date,
         # and may be all that makes a point lower, or its plane pass above the best one.
         is_above = dot(setting.subspace.reduce(gradient), best.x - point) > drop
         is_due = (best.tier < Tier.OBJECTIVE) | (((drop > 0) | is_above) & (age > _MOST_AGE))
         hidden, age = lax.cond(
-            is_due, lambda: (terms_of(one), 0 * size), lambda: (best.hidden, age)
+            is_due, lambda: (terms_of(one), one[0]), lambda: (best.hidden, age)
         )
         plane = _plane(Tier.OBJECTIVE, np.int32(OBJECTIVE), value, gradient, hidden=hidden, age=age)
         return _or_edge(problem, setting, "objective", x, plane)
@@ -199,8 +199,10 @@ def _evaluate(
     return lax.cond(is_met, objective, constraint)
 
 
-def _change(new: Array, old: Array) -> Array:
-    return jnp.abs(new - old) / (smaller(jnp.abs(new), jnp.abs(old)) + np.finfo(new.dtype).tiny)
+def _factor(new: Array, old: Array) -> Array:
+    """The larger over the smaller, or more if their signs differ."""
+    least = smaller(jnp.abs(new), jnp.abs(old)) + np.finfo(new.dtype).tiny
+    return 1 + jnp.abs(new - old) / least
 
 
 def _or_edge(problem: Problem, setting: Setting, name: str, x: Array, plane: _Plane) -> _Plane:

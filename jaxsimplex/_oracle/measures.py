@@ -42,6 +42,11 @@ def overall_size(problem: Problem, x: Array) -> Array:
     return larger(jnp.abs(x).max(), smallest(problem))
 
 
+def unit_of(problem: Problem, magnitudes: Array) -> Array:
+    """The size that a variable near zero takes from the others."""
+    return smaller(larger(magnitudes.max(), smallest(problem)), 1)
+
+
 def sizes(problem: Problem, setting: Setting, x: Array, other: Array, distance: Array) -> Sizes:
     """For two points of the search box."""
     lifted = jnp.stack([setting.subspace.lift(x), setting.subspace.lift(other)])

@@ -111,17 +111,19 @@ def _top_vector(matrix: Array) -> Array:
     # No eigenvalue exceeds the Frobenius norm, so this shift makes the largest dominant.
     shifted = centered + larger(jnp.sqrt((centered**2).sum()), 1) * identity
 
-    def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def square_twice(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, _, count = carry
-        squared = _product(power, power)
-        purity = functools.reduce(jnp.add, (squared[k, k] for k in range(order)))
-        return squared / purity, purity, count + 1
+        for _ in range(2):
+            power = _product(power, power)
+        purity = functools.reduce(jnp.add, (power[k, k] for k in range(order)))
+        return power * (1 / purity), purity, count + 2
 
     def is_mixed(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[1] < 1 - eps**0.5 / 4) & (carry[2] < np.finfo(matrix.dtype).nmant + 8)
+        """The vector's error will be the eighth power of what is left of the other directions."""
+        return (carry[1] < 1 - eps ** (1 / 8)) & (carry[2] < np.finfo(matrix.dtype).nmant + 8)
 
     start = (shifted / (shifted * identity).sum(), jnp.zeros((), matrix.dtype), jnp.int32(0))
-    power = lax.while_loop(is_mixed, square, start)[0]
+    power = lax.while_loop(is_mixed, square_twice, start)[0]
     vector = dot(power, entry(power, rough_argmax((power * identity).sum(0))))
     return vector * lax.rsqrt(dot(vector, vector))
 

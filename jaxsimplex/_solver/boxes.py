@@ -14,7 +14,7 @@ from jaxsimplex._arrays import (
     where,
 )
 from jaxsimplex._oracle.cuts import Box
-from jaxsimplex._oracle.measures import overall_size
+from jaxsimplex._oracle.measures import unit_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.state import Plan
@@ -54,7 +54,7 @@ def wider(setting: Setting, radius: Array, is_open: Array, x: Array) -> Array:
 
 def narrower(problem: Problem, radius: Array, x: Array) -> Array:
     """Rounding comes from the box's size. A bound over much less than this would not count."""
-    least = LEAST_REACH * larger(jnp.abs(x), smaller(overall_size(problem, x), 1))
+    least = LEAST_REACH * larger(jnp.abs(x), unit_of(problem, jnp.abs(x)))
     return larger(radius / _NARROWING, smaller(least, radius))
 
 

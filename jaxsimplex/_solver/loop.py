@@ -93,12 +93,12 @@ def review(problem: Problem, setting: Setting, state: State, ended: Round) -> St
         sizes = lax.cond(slack.needs_sizes(plan, best), measure, lambda: sizes)
     found = verdicts.examine(problem, setting, state, ended)
     state = state._replace(evidence=verdicts.judge(problem, setting, state, ended, found, sizes))
-    plan, is_done = lax.cond(
+    plan, has_ended = lax.cond(
         policy.is_finished(problem, state, ended, found),
         lambda: (plan, jnp.ones((), bool)),
         lambda: policy.next_plan(problem, setting, state, ended, found, sizes),
     )
-    return State(is_done, state.evidence, plan, ended.tally)
+    return State(has_ended, state.evidence, plan, ended.tally)
 
 
 def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
@@ -135,7 +135,7 @@ def with_guess(state: State, guess: attempt.Guess) -> State:
         ledger=old.ledger if guess.cuts is None else Ledger(*guess.cuts),
     )
     tally = Tally(guess.num_steps, guess.num_evals, None)
-    return State(state.is_done | is_proved, evidence, state.plan, tally)
+    return State(state.has_ended | is_proved, evidence, state.plan, tally)
 
 
 @jax.jit

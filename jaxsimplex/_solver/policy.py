@@ -22,7 +22,7 @@ from jaxsimplex._solver.step import BEYOND
 from jaxsimplex._solver.verdicts import Finding, least_fall
 
 # The last is for rounds of one step that find nothing finite.
-_MOST_ROUNDS, _MOST_STALLS, _MOST_SCOUTS = 100, 8, 48
+_MOST_STALLS, _MOST_SCOUTS = 8, 48
 # Up to this many variables, a careful round costs little more than a bold one.
 _FEW_VARIABLES = 6
 
@@ -89,5 +89,4 @@ def next_plan(
         num_rounds=plan.num_rounds + 1,
         num_stalls=where(found.is_same | was_lost, num_stalls, 0),
     )
-    gives_up = (new.num_stalls >= _MOST_STALLS) | (plan.num_rounds >= _MOST_ROUNDS)
-    return new, gives_up | (is_lost & (plan.num_rounds >= _MOST_SCOUTS))
+    return new, (new.num_stalls >= _MOST_STALLS) | (is_lost & (plan.num_rounds >= _MOST_SCOUTS))

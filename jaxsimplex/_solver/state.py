@@ -20,6 +20,8 @@ from jaxsimplex._solution import History
 from jaxsimplex._solver.ledger import Ledger
 from jaxsimplex._solver.memory import Memory
 
+_MOST_ROUNDS = 100
+
 
 class Point(NamedTuple):
     """A feasible point; or any other, with a value of inf."""
@@ -95,10 +97,15 @@ class Tally(NamedTuple):
 class State(NamedTuple):
     """What passes from one round to the next."""
 
-    is_done: Array
+    has_ended: Array
     evidence: Evidence
     plan: Plan
     tally: Tally
+
+    @property
+    def is_done(self) -> Array:
+        """If a loop's test reads one field alone, XLA is slow to find that it has no trip count."""
+        return self.has_ended | (self.plan.num_rounds > _MOST_ROUNDS)
 
 
 class Round(NamedTuple):
@@ -111,7 +118,7 @@ class Round(NamedTuple):
     terms: Array
     region: Any
     tally: Tally
-    goes_on: Array
+    has_work: Array
     # The share of its way that a query goes, which is less than 1 near the edge of a domain.
     retreat: Array
     # The gap to get below, and the steps that are left to do it in.
@@ -125,6 +132,10 @@ class Round(NamedTuple):
     is_concave: Array
     memory: Memory | None
     ledger: Ledger | None
+
+    @property
+    def goes_on(self) -> Array:
+        return self.has_work & (self.patience > 0)
 
 
 def room_in(setting: Setting, box: Box, x: Array) -> Room:

@@ -63,10 +63,10 @@ def begin_round(problem: Problem, setting: Setting, state: State) -> Round:
             Facet(lead.slope, zero + 1, rounding, rounding, zero), room, plan.is_careful
         ),
         tally=state.tally,
-        goes_on=jnp.ones((), bool),
+        has_work=jnp.ones((), bool),
         retreat=zero + 1,
         milestone=zero + jnp.inf,
-        patience=jnp.int32(0),
+        patience=jnp.int32(1),
         influence=_influence(plan, lead),
         unseen=zero,
         is_concave=jnp.zeros((), bool),
@@ -113,9 +113,9 @@ def step(problem: Problem, setting: Setting, state: State, current: Round) -> Ro
     count, is_halved = np.int32(way.size + 1), progress.gap < current.milestone
     allowed = lax.select(plan.is_careful, PATIENCE * count * count, PATIENCE * count)
     patience = where(is_halved, allowed, current.patience - 1)
-    goes_on = progress.gap > larger(_AIM * target(problem, best, scale), BEYOND * progress.beyond)
-    goes_on &= is_known & ~(is_promoted | progress.is_spent | is_concave)
-    goes_on &= (patience > 0) & (num_steps < problem.max_steps) & (retreat > epsilon(retreat) ** 2)
+    has_work = progress.gap > larger(_AIM * target(problem, best, scale), BEYOND * progress.beyond)
+    has_work &= is_known & ~(is_promoted | progress.is_spent | is_concave)
+    has_work &= (num_steps < problem.max_steps) & (retreat > epsilon(retreat) ** 2)
     if memory:
         assert slot is not None
         memory = remember(memory, cut, is_new, slot, marks, num_steps)
@@ -129,7 +129,7 @@ def step(problem: Problem, setting: Setting, state: State, current: Round) -> Ro
         terms=terms,
         region=region,
         tally=tally,
-        goes_on=goes_on,
+        has_work=has_work,
         retreat=retreat,
         milestone=where(is_halved, progress.gap / 2, current.milestone),
         patience=patience,

@@ -21,7 +21,7 @@ from jaxsimplex._arrays import (
     zeros_like,
 )
 from jaxsimplex._oracle.cuts import Cut, Tier
-from jaxsimplex._oracle.measures import Sizes, overall_size
+from jaxsimplex._oracle.measures import Sizes, unit_of
 from jaxsimplex._oracle.rounding import APART, padding
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
@@ -112,7 +112,7 @@ def _proved(problem: Problem, setting: Setting, state: State, ended: Round) -> F
 
     # The gap pays for some of the drift. A variable near zero takes the others' size, up to 1.
     others = ratio(jnp.max(influence * magnitudes), influence, jnp.inf)
-    size = larger(magnitudes, smaller(others, smaller(overall_size(problem, magnitudes), 1)))
+    size = larger(magnitudes, smaller(others, unit_of(problem, magnitudes)))
     gap, rate = proof.gap + ended.unseen, dot(drift, size)
     extra = larger(padding(problem, gap, ended.scale), LEAST_REACH * rate)
     if problem.has_curved_constraints:
