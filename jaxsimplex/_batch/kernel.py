@@ -44,7 +44,7 @@ _LARGEST_REDUCTION, _LONGEST_PRODUCT_SIDE = 4095, 7
 _DTYPES = {*map(np.dtype, ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64"))}
 _DTYPES.add(jax.dtypes.float0)
 
-# Jaxprs that fit as they are, and others with their stand-ins. A solve's are long, and are asked about many times.
+# Jaxprs that fit as they are, and others with their stand-ins. A solve asks about them many times.
 _fitting: weakref.WeakSet[Any] = weakref.WeakSet()
 _mended: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
