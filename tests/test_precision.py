@@ -248,6 +248,13 @@ def test_the_rounding_of_a_singular_matrix_is_not_taken_for_concavity():
     assert not any(found[fault] for fault in sweep.FAULTS), solution
 
 
+def test_x_does_not_follow_the_rounding_of_a_singular_matrix_along_its_valley():
+    """Out at 20, that rounding is worth 1e-4."""
+    problem = sweep.draw("singular", 8, 8788, 9)[0][-1]
+    ((found, solution),) = sweep.judged("singular", [problem], "float32")
+    assert found["right"] and not any(found[fault] for fault in sweep.FAULTS), solution
+
+
 @pytest.mark.slow
 def test_a_simplex_that_overflows_is_not_blamed_on_the_functions():
     """In float32, the weights of this unbounded LP's careful rounds grow past 1e30."""

@@ -27,8 +27,8 @@ from jaxsimplex._problem.problem import Problem
 # 8 times that gap to slack. With a larger share, a relaxed set is as thin as its rounding.
 _SLACK_CHARGE = 1 / 8
 # The data's terms are taken to change no faster than the value or the square of x, and so to be
-# right within a factor of their age.
-_MOST_AGE = 8.0
+# right within a factor of their age. With older ones, x would follow float32 data along a valley.
+_MOST_AGE, _MOST_AGE_IN_FLOAT32 = 8.0, 2.0
 
 
 class Tier:
@@ -170,10 +170,9 @@ def _evaluate(
         # The terms cost a pass over the data. So they are measured only when they are out of date,
         # and may be all that makes a point lower, or its plane pass above the best one.
         is_above = dot(setting.subspace.reduce(gradient), best.x - point) > drop
-        is_due = (best.tier < Tier.OBJECTIVE) | (((drop > 0) | is_above) & (age > _MOST_AGE))
-        hidden, age = lax.cond(
-            is_due, lambda: (terms_of(one), one[0]), lambda: (best.hidden, age)
-        )
+        is_old = age > (_MOST_AGE_IN_FLOAT32 if problem.data_eps > 1e-10 else _MOST_AGE)
+        is_due = (best.tier < Tier.OBJECTIVE) | (((drop > 0) | is_above) & is_old)
+        hidden, age = lax.cond(is_due, lambda: (terms_of(one), one[0]), lambda: (best.hidden, age))
         plane = _plane(Tier.OBJECTIVE, np.int32(OBJECTIVE), value, gradient, hidden=hidden, age=age)
         return _or_edge(problem, setting, "objective", x, plane)
 
