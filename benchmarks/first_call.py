@@ -20,7 +20,7 @@ from benchmarks.peers import clarabel_solutions
 
 COUNT, CHECKED, SIZE = 4096, 8, 8
 LAD, QP = families.lad(64, SIZE), families.qp(64, SIZE)
-LARGER_LAD = families.lad(64, 33)
+LARGER_LAD, LARGER_QP = families.lad(64, 33), families.qp(64, 33)
 # Wide enough to hold every solution, so that the reference needs no cone.
 RADIUS = 30.0
 
@@ -35,7 +35,9 @@ def lad(A, b):
 
 def qp(target, G, h):
     return jaxsimplex.minimize(
-        lambda x: jnp.sum((x - target) ** 2) / 2, np.zeros(SIZE), constraints=lambda x: G @ x - h
+        lambda x: jnp.sum((x - target) ** 2) / 2,
+        np.zeros(target.size),
+        constraints=lambda x: G @ x - h,
     ).x
 
 
@@ -61,6 +63,8 @@ CASES = {
     "`jit(vmap)`, the same": (LAD, lambda: jax.jit(jax.vmap(lad))),
     "`jit(vmap)`, the same with 33 variables": (LARGER_LAD, lambda: jax.jit(jax.vmap(lad))),
     "`batched`, a QP": (QP, lambda: jaxsimplex.batched(qp)),
+    "`jit(vmap)`, the QP": (QP, lambda: jax.jit(jax.vmap(qp))),
+    "`jit(vmap)`, the QP with 33 variables": (LARGER_QP, lambda: jax.jit(jax.vmap(qp))),
     "`jit(vmap(grad))` of the LAD fit": (LAD, lambda: jax.jit(jax.vmap(lad_by_gradient))),
 }
 

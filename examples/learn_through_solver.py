@@ -20,8 +20,8 @@ def decide(params, target):
 
 def loss(params, targets, observed):
     solutions = jax.vmap(decide, (None, 0))(params, targets)
-    # A failed solve has a NaN derivative, unless it is masked like this.
-    errors = jnp.where(solutions.success[:, None], solutions.x - observed, 0)
+    # Only an exact solve vouches for its derivative, and a failed one's is NaN.
+    errors = jnp.where(solutions.exact[:, None], solutions.x - observed, 0)
     return jnp.mean(errors**2)
 
 

@@ -4,8 +4,8 @@ import jax
 
 from jaxsimplex._batch.guesses import log_failure, watched_successes
 from jaxsimplex._derivatives.rule import solve_differentiably
-from jaxsimplex._guess.attempt import is_guessed
 from jaxsimplex._leaves import has_tracers, is_staging
+from jaxsimplex._newton.guess import is_guessed
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._report import report
 from jaxsimplex._solution import Solution, Status

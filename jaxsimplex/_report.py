@@ -27,6 +27,7 @@ def summarize(problem: Problem, result: Result, prices: Multipliers | None = Non
         multipliers=prices,
         history=history and history._replace(lower_bound=lowered(problem, history.lower_bound)),
         bound_radius=result.bound_radius,
+        exact=result.is_exact,
     )
     return as_given(problem, solution)
 

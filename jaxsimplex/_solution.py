@@ -92,6 +92,9 @@ class Solution:
       history: The recorded steps, if asked for.
       bound_radius: How far from `x`, in the largest coordinate, `lower_bound` is proved; inf if it
         holds everywhere.
+      exact: Whether the optimality conditions were verified at `x`, to rounding. Then `x`, the
+        multipliers and the derivatives are right. A converged Newton guess sets it, and so can
+        `refine=True` or differentiation.
     """
 
     x: Any
@@ -105,6 +108,11 @@ class Solution:
     multipliers: Multipliers | None = None
     history: History | None = None
     bound_radius: Array | float = math.inf
+    exact: Array | bool = False
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A solution that was pickled without `exact` claims nothing."""
+        vars(self).update({"exact": np.zeros(np.shape(fields["status"]), bool)} | fields)
 
     @property
     def success(self) -> Array:
@@ -136,23 +144,23 @@ class Solution:
         return jax.tree.map(lambda leaf: leaf[places], self)
 
     def __repr__(self) -> str:
-        fields = (self.status, self.value, self.gap, self.violation, self.num_steps)
+        fields = (self.status, self.value, self.gap, self.violation, self.num_steps, self.exact)
         if not all(map(_is_readable, fields)) or np.asarray(self.status).dtype.kind != "i":
             return f"Solution(status={self.status!r}, value={self.value!r}, ...)"
-        statuses, value, gap, violation, steps = map(np.asarray, fields)
+        statuses, value, gap, violation, steps, exact = map(np.asarray, fields)
         if statuses.ndim == 0:
             with np.printoptions(precision=6, threshold=10, linewidth=200):
                 leaves = jax.tree.leaves_with_path(self.x)
                 x = ", ".join(f"x{jax.tree_util.keystr(at)}={np.asarray(a)}" for at, a in leaves)
             return (
                 f"Solution({Status(int(statuses)).name}, value={value:.9g}, gap={gap:.1e}, "
-                f"violation={violation:.1e}, num_steps={steps}, {x})"
+                f"violation={violation:.1e}, exact={exact}, num_steps={steps}, {x})"
             )
         counts = zip(*np.unique(statuses, return_counts=True), strict=True)
         tally = ", ".join(f"{count} {Status(int(status)).name}" for status, count in counts)
         return (
-            f"Solution({statuses.size} problems: {tally}; largest gap {gap.max(initial=0):.1e}, "
-            f"most steps {steps.max(initial=0)})"
+            f"Solution({statuses.size} problems: {tally}; {exact.sum()} exact; "
+            f"largest gap {gap.max(initial=0):.1e}, most steps {steps.max(initial=0)})"
         )
 
 
@@ -161,4 +169,4 @@ def _is_readable(value: Any) -> bool:
         return False
     if isinstance(value, jax.Array):
         return value.is_fully_addressable or value.is_fully_replicated
-    return isinstance(value, np.ndarray | np.generic)
+    return isinstance(value, np.ndarray | np.generic | bool)

@@ -11,7 +11,6 @@ from benchmarks import derivatives, families
 from benchmarks.peers import clarabel_solutions
 from examples import learn_through_solver
 from jaxsimplex import Ellipsoid, Status, batched, minimize
-from jaxsimplex._oracle import spectra
 from tests.helpers import by_precision
 
 
@@ -109,10 +108,29 @@ def test_a_solution_that_is_not_unique_has_a_modest_derivative():
     np.testing.assert_allclose([found[:2, 2].sum(), found[2, 2]], 1, atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["cone", "lad"])
-def test_planted_problems(kind):
-    errors, _ = derivatives.errors(kind, 4, 16, 7, "float32")
-    assert errors.max() < derivatives.TOLERANCES["float32"]
+QUICK_KINDS = ("cone", "cvar")
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(kind, marks=[] if kind in QUICK_KINDS else [pytest.mark.slow])
+        for kind in (
+            *QUICK_KINDS,
+            "lad",
+            "hinges",
+            "variation",
+            "eigenvalue",
+            "hypot",
+            "std",
+            "1.5-norm",
+        )
+    ],
+)
+def test_planted_problems(kind, dtype):
+    errors, solutions = derivatives.errors(kind, 6, 64, 7, dtype.name)
+    assert solutions.exact.mean() > 0.95
+    assert errors[solutions.exact].max() < derivatives.TOLERANCES[dtype.name]
 
 
 @pytest.mark.slow
@@ -174,17 +192,6 @@ def test_a_relu_of_a_curve_and_a_weak_kink_beside_a_strong_one():
     slopes = jax.jit(jax.jacfwd(solved))
     for t in np.random.default_rng(0).uniform([1.9, -0.8, -0.8], [2.5, 0.8, 0.8], (20, 3)):
         np.testing.assert_allclose(slopes(t), np.diag([1 / t[0], 0, 0]), atol=1e-5)
-
-
-@pytest.mark.parametrize("values", [[-1, 0, 1.5, 2], [-1, 0, 2, 2], [-1, 1.99999, 2, 2]])
-def test_curvature_of_the_top_eigenvalue_leaves_out_its_cluster(values, dtype):
-    rng, values = np.random.default_rng(0), np.array(values)
-    vectors, change = np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.normal(size=(4, 4))
-    matrix, change = vectors * values @ vectors.T, change + change.T
-    top, turn = jax.jvp(spectra._top_vector, (matrix.astype(dtype),), (change.astype(dtype),))
-    others = vectors[:, values < 1.9]
-    right = others @ (others.T @ change @ np.asarray(top) / (2 - values[values < 1.9]))
-    np.testing.assert_allclose(turn, right, atol=by_precision(dtype, 1e-4, 1e-9))
 
 
 @pytest.mark.slow

@@ -14,10 +14,11 @@ from jaxsimplex import Ellipsoid, Simplex, Status, batched, minimize
 from jaxsimplex._batch import platforms
 from jaxsimplex._batch.hoist import hoisted
 from jaxsimplex._batch.kernel import fits_one_kernel
-from jaxsimplex._guess import attempt, newton
-from jaxsimplex._guess.columns import column
-from jaxsimplex._guess.form import AFFINE, CURVED, QUADRATIC, UNKNOWN, Form, forms_of
-from jaxsimplex._guess.model import evaluate, rebased
+from jaxsimplex._newton import guess
+from jaxsimplex._newton.columns import column
+from jaxsimplex._newton.local import evaluate
+from jaxsimplex._newton.model import rebased
+from jaxsimplex._oracle.form import AFFINE, CURVED, QUADRATIC, UNKNOWN, Form, forms_of
 from jaxsimplex._oracle.setting import prepare
 from jaxsimplex._problem.precision import in_dtype
 from jaxsimplex._problem.problem import read_problem
@@ -59,7 +60,7 @@ def test_the_form_is_read_from_the_trace(name):
 
 def test_only_the_default_method_guesses():
     def is_guessed(objective=bowl, **options):
-        return attempt.is_guessed(read_problem(objective, np.zeros(2), (), **options))
+        return guess.is_guessed(read_problem(objective, np.zeros(2), (), **options))
 
     assert is_guessed() and is_guessed(constraints=lambda x: jnp.abs(x) - 1)
     assert not is_guessed(history=5) and not is_guessed(opaque)
@@ -225,29 +226,27 @@ def test_a_local_minimum_is_not_taken_on_trust():
 @pytest.mark.slow
 def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
     """Its point, prices and directions are each off by anything from nothing to their size."""
-    iterate = newton.iterate
+    iterate = guess.iterate
 
     def bound(key):
-        def spoiled(problem, setting, *rest):
-            end, keys = iterate(problem, setting, *rest), iter(jax.random.split(key, 6))
+        def spoiled(task, *rest):
+            end, keys = iterate(task, *rest), iter(jax.random.split(key, 6))
 
             def shaken(array):
                 share = 10 ** jax.random.uniform(next(keys), (), dtype, -18, 1)
                 return array * (1 + share * jax.random.normal(next(keys), array.shape, dtype))
 
-            local, slots = (
-                evaluate(problem, setting, shaken(end.local.x), end.local.weights),
-                end.model.slots,
-            )
+            slots, pieces = end.model.slots, end.model.cuts.piece
+            local = evaluate(task, shaken(end.local.x), pieces, slots.prices)[0]
             model = end.model._replace(
-                cuts=rebased(problem, setting, end.model.cuts, end.local, local),
+                cuts=rebased(task, end.model.cuts, end.local, local),
                 slots=slots._replace(
                     directions=shaken(slots.directions), prices=shaken(slots.prices)
                 ),
             )
             return end._replace(local=local, model=model)
 
-        monkeypatch.setattr(newton, "iterate", spoiled)
+        monkeypatch.setattr(guess, "iterate", spoiled)
         problem = read_problem(
             lambda x: jnp.sum(x**power + x**2),
             np.zeros(3, dtype),
@@ -255,7 +254,7 @@ def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
             constraints=lambda x: 3 - x.sum(),
         )
         problem = in_dtype(jax.tree.map(jnp.asarray, problem), dtype)
-        return attempt.guess.__wrapped__(problem, prepare(problem)[0], jnp.ones((), bool)).bound
+        return guess.guess.__wrapped__(problem, prepare(problem)[0], jnp.ones((), bool)).bound
 
     bounds = jax.jit(jax.vmap(bound))(jax.random.split(jax.random.key(0), 4000))
     assert bounds.max() <= 6 and 0.05 < np.mean(bounds > 5.999) < 0.95

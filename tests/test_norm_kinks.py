@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from jaxsimplex import batched, minimize
-from jaxsimplex._oracle.norms import flattenable
+from jaxsimplex._pieces.norms import Norm
+from jaxsimplex._pieces.table import table_of
 from jaxsimplex._problem.problem import read_problem
 from tests.helpers import by_precision
 
@@ -180,20 +181,23 @@ def test_a_solution_at_the_center_of_a_ball(dtype):
     np.testing.assert_allclose(jax.jacrev(solved)(np.array([0, 2], dtype)), np.eye(2), atol=1e-5)
 
 
+def count_norms(function, is_constraint):
+    entries = table_of(function.program, is_constraint).values()
+    return sum(isinstance(entry.choice, Norm) for entry in entries)
+
+
 @pytest.mark.parametrize(
     ("function", "count"),
     [
         *((norm, 1) for norm in SPELLINGS.values()),
         (lambda z: 2 * jnp.sqrt(np.array([1.0, 2, 3]) @ z**2) - z[0], 1),
-        (lambda z: z[2] - jnp.sqrt(z[0] * z[1]), 0),
-        (lambda z: jnp.sqrt(sum((z - k) ** 2 for k in range(600))).sum(), 0),
-        (lambda z: jnp.linalg.norm(z) ** 2, 0),
+        (lambda z: jnp.sqrt(sum((z - k) ** 2 for k in range(600))).sum(), 1),
+        (lambda z: jnp.linalg.norm(z[None] - np.ones((5, 3)), axis=1).max(), 1),
         (lambda z: -jnp.sqrt(z).sum(), 0),
     ],
 )
 def test_which_roots_are_norms_with_a_kink(function, count):
-    problem = read_problem(function, np.ones(3), ())
-    assert len(flattenable("objective", problem.structure.objective.program)) == count
+    assert count_norms(read_problem(function, np.ones(3), ()).structure.objective, False) == count
 
 
 @pytest.mark.parametrize(
@@ -207,4 +211,4 @@ def test_which_roots_are_norms_with_a_kink(function, count):
 )
 def test_which_constraints_may_hold_at_a_kink(rows, count):
     problem = read_problem(jnp.sum, np.ones(4), (), constraints=rows)
-    assert len(flattenable("constraints", problem.structure.constraints.program)) == count
+    assert count_norms(problem.structure.constraints, True) == count

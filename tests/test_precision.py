@@ -229,16 +229,31 @@ def test_rounded_data_leave_a_singular_quadratic_solved_and_near():
     np.testing.assert_allclose(solution.value, -np.sum(b**2, (1, 2)) / 2, atol=1e-3)
 
 
-def test_the_traced_solve_stays_short():
+def fit_in_a_ball(A, b):
+    limits = {"constraints": lambda x: jnp.linalg.norm(x) - 30}
+    return minimize(lambda x: jnp.abs(A @ x - b).sum(), jnp.zeros(8), **limits).x
+
+
+def projection(A, b):
+    return minimize(
+        lambda x: jnp.sum((x - A[0]) ** 2), jnp.zeros(8), constraints=lambda x: A @ x - b
+    ).x
+
+
+@pytest.mark.parametrize(
+    ("solve", "most"),
+    [
+        (fit_in_a_ball, 2000),
+        (projection, 3700),
+        (jax.grad(lambda A, b: fit_in_a_ball(A, b)[0], 1), 5900),
+    ],
+    ids=["cuts", "guess", "gradient"],
+)
+def test_the_traced_solve_stays_short(solve, most):
     """Every equation lengthens every user's first call."""
-
-    def fit(A, b):
-        limits = {"constraints": lambda x: jnp.linalg.norm(x) - 30}
-        return minimize(lambda x: jnp.abs(A @ x - b).sum(), jnp.zeros(8), **limits).x
-
     with jax.enable_x64(True):
-        traced = jax.make_jaxpr(jax.vmap(fit))(np.ones((9, 64, 8)), np.ones((9, 64)))
-    assert 1000 < len(list(all_equations(traced))) <= 2000
+        traced = jax.make_jaxpr(jax.vmap(solve))(np.ones((9, 64, 8)), np.ones((9, 64)))
+    assert most / 2 < len(list(all_equations(traced))) <= most
 
 
 def test_the_rounding_of_a_singular_matrix_is_not_taken_for_concavity():

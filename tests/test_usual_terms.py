@@ -12,7 +12,7 @@ import pytest
 from scipy.special import softmax
 
 from jaxsimplex import minimize
-from jaxsimplex._guess.attempt import is_guessed
+from jaxsimplex._newton.guess import is_guessed
 from jaxsimplex._problem.problem import read_problem
 
 PAGE = (Path(__file__).parents[1] / "docs/problems.md").read_text(encoding="utf-8")

@@ -53,13 +53,20 @@ class Grid(NamedTuple):
         """The arguments of one call. Leaves that lack an axis are shared, never broadcast."""
         picked = self.leaves
         for axis, size in enumerate(self.sizes):
-            stride = jnp.int32(math.prod(self.sizes[axis + 1 :]))
-            place = lax.rem(lax.div(index, stride), jnp.int32(size))
+            place, stride = index, math.prod(self.sizes[axis + 1 :])
+            if len(self.sizes) > 1:
+                place = lax.rem(lax.div(index, jnp.int32(stride)), jnp.int32(size))
             picked = [
                 entry(x, place) if axes[axis] else x
                 for x, axes in zip(picked, self.carries, strict=True)
             ]
         return self.tree.unflatten(picked)
+
+    def with_arguments(self, *more: Any) -> "Grid":
+        """With further arguments, which have all of its axes."""
+        leaves, tree = jax.tree.flatten((*self.tree.unflatten(self.leaves), *more))
+        added = [(True,) * len(self.sizes)] * (len(leaves) - len(self.leaves))
+        return Grid(tree, leaves, self.sizes, self.carries + added)
 
     def fits(self, stage: Any) -> bool:
         """Whether one call can be compiled as one kernel."""
@@ -89,7 +96,7 @@ class Grid(NamedTuple):
     def _in_groups(self, stage: Any, width: int) -> Any:
         """Unlike `lax.map` with a `batch_size`, this compiles once, and allows empty results."""
         total = self.num_calls + -self.num_calls % width
-        indices = jnp.arange(total, dtype=jnp.int32).reshape(-1, width)  # `fetch` wraps around
+        indices = jnp.arange(total, dtype=jnp.int32).reshape(-1, width)  # `fetch` stays in range
         results = lax.map(jax.vmap(lambda index: call(stage, self.fetch(index))), indices)
         return jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[: self.num_calls], results)
 

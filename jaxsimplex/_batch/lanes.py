@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import entry, select, zeros_like
-from jaxsimplex._guess.attempt import Guess
+from jaxsimplex._newton.guess import Guess
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.loop import Result, finish, review, start, with_guess
@@ -72,8 +72,9 @@ def solve_in_lanes(
         return lane._replace(state=select(has_ended, review(problem, *lane[1:]), lane.state))
 
     def result_of(problem: Problem, lane: _Lane) -> Result:
-        active_set = guess_for(lane.number).active_set if guesses else None
-        return finish(problem, lane.setting, lane.state.evidence, lane.state.tally, active_set)
+        return finish(
+            problem, lane.setting, lane.state.evidence, lane.state.tally, guess_for(lane.number)
+        )
 
     def run_pass(carry: tuple[_Lane, Array, Result]) -> tuple[_Lane, Array, Result]:
         lanes, num_taken, results = carry

@@ -4,13 +4,22 @@ import functools
 import logging
 from typing import Any
 
+from jax import lax
+
 from jaxsimplex._arrays import zeros_like
 from jaxsimplex._batch.grid import Grid, call, over_grid
 from jaxsimplex._batch.kernel import as_kernel
 from jaxsimplex._batch.lanes import solve_in_lanes
-from jaxsimplex._guess.attempt import is_guessed
+from jaxsimplex._newton.guess import is_guessed
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.loop import Result, guess_alone, solve, solve_in_stages
+from jaxsimplex._solver.loop import (
+    Result,
+    guess_alone,
+    solve,
+    solve_after_guess,
+    solve_by_guess,
+    solve_in_stages,
+)
 
 # With fewer lanes than this, they only add waste.
 _LEAST_LANES = 4
@@ -51,6 +60,15 @@ def _solve_on_cpu(stage: Any, grid: Grid) -> Result:
         # Stages compile in parallel, which matters more here than the time between them.
         in_stages = functools.partial(solve_in_stages, wrap=functools.partial(_wrapped, one))
         return call(in_stages, grid.tree.unflatten(grid.leaves))
+    if is_guessed(one) and not one.structure.only_guess and grid.fits(stage):
+        # Two kernels compile side by side, and in less than half the time of one that holds both.
+        results, _, are_done = first = grid.unflattened(grid.one_by_one(solve_by_guess))
+        rest = grid.with_arguments(*first)
+        return lax.cond(
+            are_done.all(),
+            lambda: results,
+            lambda: rest.unflattened(rest.one_by_one(solve_after_guess)),
+        )
     if width < _LEAST_LANES or grid.fits(stage):
         return grid.unflattened(grid.one_by_one(stage))
     guesses = grid.one_by_one(guess_alone, width) if is_guessed(one) else None

@@ -1,6 +1,7 @@
 """Solve while keeping the certificate, polish it, and read the multipliers from it."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +9,19 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import dot, larger, ratio, select
 from jaxsimplex._batch.schedule import run, run_stage
-from jaxsimplex._derivatives.conditions import Certificate, Unknowns, balance, basis_of
-from jaxsimplex._derivatives.pieces import Pieces, has_quadratic_pieces, tangent_plane
-from jaxsimplex._derivatives.polish import polish
+from jaxsimplex._derivatives.conditions import Certificate, Unknowns, balance, certificate_of
+from jaxsimplex._derivatives.refine import refine
 from jaxsimplex._methods.simplex import Simplex
-from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row, first_wall_row
+from jaxsimplex._newton.cuts import plane_of
+from jaxsimplex._newton.local import Piece
+from jaxsimplex._oracle.rows import (
+    OBJECTIVE,
+    UNPRICED,
+    first_bound_row,
+    first_wall_row,
+    is_of,
+    span_of,
+)
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Multipliers, Status, code
 from jaxsimplex._solver.ledger import Ledger
@@ -34,24 +43,18 @@ def solve_certified(
         (result.status == code(status)) & (proof.status == code(status))
         for status in (Status.OPTIMAL, Status.INFEASIBLE)
     )
-    history, result = result.history, result._replace(history=None, clues=None)
-    refined, found = run_stage(polish, problem, result, proof.clues, solved)
-    result = (refined if refines else result)._replace(history=history)
-
-    setting, minimum, basis = found.setting, found.minimum, basis_of(found.setting)
-    # Only a quadratic has the same Hessian after the last step. For the rest, that step is tiny.
-    x, force = found.origin, dot(minimum.weights, minimum.gradients)
-    if has_quadratic_pieces(problem):
-        x = found.x
-        force += 0 if found.hessian is None else dot(found.hessian, minimum.step)
-    unknowns = Unknowns(x, minimum.weights, *balance(setting, basis, force))
-    force += dot(dot(unknowns.equalities, basis.picks), setting.equalities.matrix) + unknowns.pins
-    certificate = Certificate(
-        setting, basis, found, unknowns, jnp.where(found.is_correctable, force, 0), solved
+    history, result, clues = result.history, result._replace(history=None, clues=None), proof.clues
+    if not problem.structure.method.is_bold:  # the second solve's guess did not give this x
+        clues = clues._replace(optimum=None)
+    refined, optimum = run_stage(
+        refine, problem.with_structure(certify=True), result, clues, solved
     )
+    certificate = certificate_of(problem, optimum, refined.value, solved)
+    result = refined if refines else result._replace(is_exact=result.is_exact & refined.is_exact)
+    result = result._replace(history=history)
     if not problem.structure.multipliers:
         return result, certificate, None
-    prices = multipliers_of(problem, certificate, unknowns)
+    prices = multipliers_of(problem, certificate, certificate.unknowns)
     conflict = _conflict(problem, certificate, proof.clues.ledger, result.x)
     others = jax.tree.map(lambda leaf: jnp.where(infeasible, leaf, 0), conflict)
     return result, certificate, select(solved, prices, others)
@@ -60,18 +63,18 @@ def solve_certified(
 def multipliers_of(problem: Problem, certificate: Certificate, unknowns: Unknowns) -> Multipliers:
     """Those of a solved problem."""
     equalities = dot(unknowns.equalities, certificate.basis.picks)
-    rows = certificate.found.minimum.pieces.rows
+    rows = certificate.optimum.pieces.row
     return _by_row(problem, rows, unknowns.weights, equalities, unknowns.pins)
 
 
 def _conflict(problem: Problem, certificate: Certificate, ledger: Ledger, x: Array) -> Multipliers:
     """The weights that prove a problem infeasible. Those of the ledger's cuts sum to 1."""
-    setting, basis = certificate.setting, certificate.basis
+    setting, basis = certificate.optimum.setting, certificate.basis
     weights = ledger.weights
     rows = jnp.where((weights > 0) & (ledger.rows != OBJECTIVE), ledger.rows, UNPRICED)
     weights = jnp.where(rows == UNPRICED, 0, weights)
     weights = ratio(weights, weights.sum())
-    force = _weighted_slope(problem, Pieces(ledger.points, rows), weights)
+    force = _weighted_slope(problem, ledger.points, rows, weights)
     # Equalities that contradict each other are found before any cut is made.
     prices = setting.contradictions(problem, x)
     prices = ratio(prices, jnp.abs(prices).sum())
@@ -81,11 +84,19 @@ def _conflict(problem: Problem, certificate: Certificate, ledger: Ledger, x: Arr
     return found._replace(lower=found.lower + crossed, upper=found.upper + crossed)
 
 
-def _weighted_slope(problem: Problem, pieces: Pieces, weights: Array) -> Array:
-    def gradient(cut: Pieces) -> Array:
-        return tangent_plane(problem, cut.rows, cut.points)[1]
+def _weighted_slope(problem: Problem, points: Array, rows: Array, weights: Array) -> Array:
+    names = [name for name in ("constraints", "bounds", "walls") if span_of(problem, name)[1]]
 
-    return dot(weights, jnp.where(weights[:, None] > 0, lax.map(gradient, pieces), 0))
+    def gradient(cut: tuple[Array, Array]) -> Array:
+        point, row = cut
+        slopes = (plane_of(problem, name, Piece(row, {}), point)[1] for name in names)
+        own = (
+            jnp.where(is_of(problem, row, name), slope, 0)
+            for name, slope in zip(names, slopes, strict=True)
+        )
+        return functools.reduce(jnp.add, own)
+
+    return dot(weights, jnp.where(weights[:, None] > 0, lax.map(gradient, (points, rows)), 0))
 
 
 def _by_row(

@@ -1,26 +1,29 @@
 """The optimality conditions of the pieces that meet at the solution, and their linear system."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, select
-from jaxsimplex._derivatives.flat_norms import flattened
-from jaxsimplex._derivatives.pieces import heights_and_force
-from jaxsimplex._derivatives.strides import CORRECTIONS, Polished
+from jaxsimplex._arrays import dot, where, zeros_like
+from jaxsimplex._batch.hoist import hoisted
 from jaxsimplex._linear import Inverse, invert
+from jaxsimplex._newton.local import has_level, piece_values
+from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.rows import UNPRICED
+from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, span_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
 
 class Unknowns(NamedTuple):
-    """The solution and its prices; or the Lagrangian's derivative by each, which must be zero."""
+    """The solution and its multipliers; or the Lagrangian's derivative by each, which is zero."""
 
     x: Array
+    # What the objective's pieces lie below, if it has several.
+    level: Array
     weights: Array
     # For the equalities of the basis, and for the variables whose two bounds are equal.
     equalities: Array
@@ -37,76 +40,87 @@ class Basis(NamedTuple):
 class Certificate(NamedTuple):
     """Weighted pieces that prove a solution optimal."""
 
-    setting: Setting
+    optimum: Optimum
     basis: Basis
-    found: Polished
     unknowns: Unknowns
-    # What is left of the Lagrangian's gradient.
-    imbalance: Array
     is_solved: Array
 
 
-def basis_of(setting: Setting) -> Basis:
-    subspace, matrix = setting.subspace, setting.equalities.matrix
+def certificate_of(
+    problem: Problem, optimum: Optimum, value: Array, is_solved: Array
+) -> Certificate:
+    subspace, matrix = optimum.setting.subspace, optimum.setting.equalities.matrix
     picks = jax.nn.one_hot(subspace.sources, len(matrix), dtype=matrix.dtype)
     square = dot(dot(picks, matrix), subspace.solved.T)
-    return Basis(picks, invert(square) if square.size else Inverse(square, square))
+    basis = Basis(picks, invert(square) if square.size else Inverse(square, square))
+    zeros = jnp.zeros_like(subspace.offsets), jnp.zeros_like(optimum.x)
+    # Or a problem that is masked would still spread NaN through reverse mode.
+    is_solved &= jnp.isfinite(optimum.weights.sum() + optimum.directions.sum())
+    found = Certificate(
+        optimum, basis, Unknowns(optimum.x, value, optimum.weights, *zeros), is_solved
+    )
+    prices, pins = balance(optimum.setting, basis, conditions(problem, found, found.unknowns)[1].x)
+    return found._replace(unknowns=found.unknowns._replace(equalities=prices, pins=pins))
 
 
 def balance(setting: Setting, basis: Basis, force: Array) -> tuple[Array, Array]:
     """The prices of equalities and pins that cancel a force on the variables that they fix."""
     prices = -basis.inverse.solve_transposed(dot(setting.subspace.solved, force))
     force += dot(dot(prices, basis.picks), setting.equalities.matrix)
-    return prices, jnp.where(setting.lower == setting.upper, -force, 0)
+    return prices, where(setting.lower == setting.upper, -force, 0)
 
 
-def conditions(problem: Problem, certificate: Certificate, unknowns: Unknowns) -> Unknowns:
-    """What must stay as it is. The objective's pieces may all rise by the same amount."""
-    setting, picks, x = certificate.setting, certificate.basis.picks, unknowns.x
-    # The pieces' points move with x, and so each stays on its own side of every kink.
-    pieces = certificate.found.minimum.pieces
-    pieces = pieces._replace(points=pieces.points + (x - certificate.unknowns.x)[None])
-    flat = flattened(problem, certificate.found.flat_norms).with_structure(sums_by_product=True)
-    heights, force = heights_and_force(flat, x, pieces, unknowns.weights)
-    residuals = jnp.zeros(0, x.dtype)
-    if problem.num_equalities:
-        residuals, pull_back = functions.linearize(problem, "equalities", x)
-        force += pull_back(dot(unknowns.equalities, picks))
+# Jitted, so that its three uses share one trace.
+@jax.jit
+def conditions(
+    problem: Problem, certificate: Certificate, unknowns: Unknowns
+) -> tuple[Array, Unknowns]:
+    """The Lagrangian, and its gradient."""
+    problem = hoisted(problem).with_structure(is_polish=True)
+    setting, pieces = certificate.optimum.setting, certificate.optimum.pieces
+    names = ["objective"] * has_level(problem) + ["constraints", "bounds", "walls"]
+    names = [name for name in names if span_of(problem, name)[1]]
     # A pinned variable follows the bound that presses on it.
-    bound = jnp.where(unknowns.pins > 0, problem.parameters.upper, problem.parameters.lower)
-    misses = jnp.where(setting.lower == setting.upper, x - bound, 0)
-    return Unknowns(force + unknowns.pins, heights, dot(picks, residuals), misses)
+    lower, upper = problem.parameters.lower, problem.parameters.upper
+    pinned = where(certificate.unknowns.pins > 0, upper, lower)
+
+    def lagrangian(unknowns: Unknowns) -> tuple[Array, Array]:
+        x, level, weights, prices, pins = unknowns
+        heights = piece_values(problem, names, pieces, x) - where(pieces.row == OBJECTIVE, level, 0)
+        total = level if has_level(problem) else functions.values(problem, "objective", x)[0]
+        total += dot(weights, heights)
+        total += dot(
+            dot(prices, certificate.basis.picks), functions.values(problem, "equalities", x)
+        )
+        total += dot(pins, where(setting.lower == setting.upper, x - pinned, 0))
+        return total, total
+
+    differentiate = jax.jacfwd if functions.has_loops(problem) else jax.grad
+    return differentiate(lagrangian, has_aux=True)(unknowns)[::-1]
 
 
-def respond(certificate: Certificate, error: Unknowns) -> Unknowns:
-    """The change of the unknowns that cancels an error in the conditions. The map is symmetric.
+def respond(
+    certificate: Certificate, times_matrix: Callable[[Unknowns], Unknowns], error: Unknowns
+) -> Unknowns:
+    """The change of the unknowns that cancels an error in the conditions.
 
-    A force along a level direction, where the solution would jump, is dropped.
+    Each correction settles one more part: the equalities and pins, then x, the weights, and the
+    remaining prices. Later ones refine the earlier parts. A force along a level direction, where
+    the solution would jump, is dropped.
     """
-    setting, basis, found = certificate.setting, certificate.basis, certificate.found
-    subspace, minimum = setting.subspace, found.minimum
-    slots, is_real = minimum.slots, minimum.pieces.rows != UNPRICED
+    (x, pieces, _, directions, is_free, setting), basis = certificate.optimum, certificate.basis
+    subspace, is_real, has_level = setting.subspace, pieces.row != UNPRICED, is_free.size > x.size
 
-    def pushed(move: Array) -> Array:
-        return error.x if found.hessian is None else error.x + dot(found.hessian, move)
+    def corrected(change: Unknowns, _: None) -> tuple[Unknowns, None]:
+        left = jax.tree.map(jnp.add, error, times_matrix(change))
+        move = -where(setting.lower == setting.upper, left.pins, 0)
+        missed = left.equalities + dot(basis.picks, dot(setting.equalities.matrix, move))
+        move -= dot(basis.inverse.solve(missed), subspace.solved)
+        slopes = dot(directions, jnp.append(subspace.reduce(left.x), left.level)[: is_free.size])
+        step = -dot(where(is_free, slopes, where(is_real, left.weights, 0)), directions)
+        move += subspace.lift_direction(step[: x.size])
+        level = step[-1] if has_level else jnp.zeros_like(left.level)
+        more = Unknowns(move, level, -where(is_real, slopes, 0), *balance(setting, basis, left.x))
+        return jax.tree.map(jnp.add, change, more), None
 
-    def rates(force: Array) -> Array:
-        return dot(slots.directions[:, :-1], subspace.reduce(force))
-
-    def corrected(old: tuple[Array, Array], is_due: Array) -> tuple[tuple[Array, Array], None]:
-        move, weights = old
-        stretch = jnp.where(is_real, error.weights + dot(minimum.gradients, move), 0)
-        force = dot(weights, minimum.gradients)
-        parts = jnp.where(slots.is_free, rates(pushed(move) + force), stretch)
-        move -= subspace.lift_direction(dot(parts, slots.directions[:, :-1]))
-        weights -= jnp.where(is_real, rates(pushed(move) + force), 0)
-        return select(is_due, (move, weights), old), None
-
-    move = -jnp.where(setting.lower == setting.upper, error.pins, 0)
-    missed = error.equalities + dot(basis.picks, dot(setting.equalities.matrix, move))
-    move -= dot(basis.inverse.solve(missed), subspace.solved)
-    start = move, jnp.zeros_like(error.weights)
-    are_due = (jnp.arange(CORRECTIONS) == 0) | found.is_correctable
-    move, weights = lax.scan(corrected, start, are_due)[0]
-    force = pushed(move) + dot(weights, minimum.gradients)
-    return Unknowns(move, weights, *balance(setting, basis, force))
+    return lax.scan(corrected, zeros_like(error), length=4 + bool(len(basis.picks)))[0]

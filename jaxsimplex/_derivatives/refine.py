@@ -1,47 +1,68 @@
-"""Give the polished point as the answer, if it is as good."""
+"""Polish a result, and give the polished point as the answer if it is as good."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import (
-    epsilon,
-    larger,
-    select,
-    smaller,
-)
+from jaxsimplex._arrays import epsilon, larger, select, smaller
+from jaxsimplex._newton.optimum import Optimum
+from jaxsimplex._newton.polish import Proof, polish
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.checks import violation
-from jaxsimplex._solver.loop import Result
+from jaxsimplex._solver.loop import Clues, Result
 
 # The point may exceed a constraint by this many roundings, by item size.
 _ROUNDINGS = {4: 16, 8: 1000}
 
 
-def refined(
-    problem: Problem, result: Result, setting: Setting, x: Array, is_converged: Array
+@jax.jit
+def refine(
+    problem: Problem, result: Result, clues: Clues, is_solved: Array
+) -> tuple[Result, Optimum]:
+    """The result at the polished point if that is as good, and the optimum in any case."""
+
+    def polished(is_wanted: Array) -> tuple[Result, Optimum]:
+        proof = Proof(*clues.ledger)
+        optimum, x, is_exact = polish(
+            problem, clues.setting, result.x, result.scale, proof, is_wanted
+        )
+        return select(
+            is_wanted, _refined(problem, result, optimum.setting, x, is_exact), result
+        ), optimum
+
+    if clues.optimum is None:
+        return polished(is_solved)
+    if problem.structure.only_guess:
+        return result, clues.optimum
+    # Under `vmap` both branches run, and then the loop should end at once.
+    is_wanted = is_solved & ~result.is_exact
+    return lax.cond(result.is_exact, lambda _: (result, clues.optimum), polished, is_wanted)
+
+
+def _refined(
+    problem: Problem, result: Result, setting: Setting, x: Array, is_exact: Array
 ) -> Result:
-    """The result at the polished point, if that is feasible up to rounding and proved as well."""
-    eps = epsilon(x)
+    """The result at `x`, if that is feasible up to rounding and proved as well."""
     value = functions.values(problem, "objective", x)[0]
     sizes = setting.subspace.sizes(x) + jnp.abs(x - result.x)
-    share = smaller(problem.feas_tol, _ROUNDINGS[x.dtype.itemsize] * eps)
+    share = smaller(problem.feas_tol, _ROUNDINGS[x.dtype.itemsize] * epsilon(x))
     rows = functions.values(problem, "constraints", x)
 
     def is_within_rounding() -> Array:
-        allowed = share * functions.row_sizes(problem, x, sizes[None])[0]
-        return jnp.all(rows <= larger(functions.values(problem, "constraints", result.x), allowed))
+        return jnp.all(rows <= share * functions.row_sizes(problem, x, sizes[None])[0])
 
     is_feasible = lax.cond(jnp.all(rows <= 0), lambda: jnp.ones((), bool), is_within_rounding)
     is_feasible &= jnp.all(jnp.abs(setting.subspace.lift(x) - x) <= share * sizes)
     gap = larger(problem.tol * result.scale, result.value - result.lower_bound)
-    is_proved = (value - result.lower_bound <= gap) & (is_converged | (value <= result.value))
+    is_proved = (value - result.lower_bound <= gap) & (is_exact | (value <= result.value))
     better = result._replace(
         x=x,
         value=value,
         lower_bound=smaller(result.lower_bound, value),
         bound_radius=larger(result.bound_radius - jnp.abs(x - result.x).max(), 0),
         violation=violation(problem, x),
+        is_exact=is_exact,
     )
-    return select(is_feasible & is_proved, better, result)
+    return select(is_feasible & is_proved, better, result._replace(is_exact=jnp.zeros((), bool)))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxsimplex._arrays import dot, leaves_and_tree
+from jaxsimplex._arrays import leaves_and_tree
 from jaxsimplex._batch.schedule import run
 from jaxsimplex._batch.working import work_on
 from jaxsimplex._derivatives.certificate import multipliers_of, solve_certified
@@ -149,16 +149,14 @@ def _changes(
 ) -> tuple[_Outputs, Unknowns]:
     """How the outputs and the unknowns must change to keep the conditions."""
 
-    def of_parameters(moved: dict[int, Array]) -> Unknowns:
+    def of_parameters(moved: dict[int, Array]) -> tuple[Array, Unknowns]:
         return conditions(_with_moved(problem, moved), certificate, unknowns)
 
     # Masked on the way in, so that reverse mode masks a failed problem's NaNs on the way out.
     is_solved = certificate.is_solved
     masked = {place: jnp.where(is_solved, change, 0) for place, change in moving.items()}
-    error = jax.jvp(of_parameters, (_at(problem, moving),), (masked,))[1]
+    value, error = jax.jvp(of_parameters, (_at(problem, moving),), (masked,))[1]
     change = _cancelling(problem, certificate, unknowns, error)
-    # The last term cancels the error of the weights, to first order.
-    value = sum(map(dot, unknowns[1:], error[1:])) + dot(certificate.imbalance, change.x)
     prices = None
     if outputs.multipliers is not None:
         read = functools.partial(multipliers_of, problem, certificate)
@@ -175,13 +173,16 @@ def _cancelling(
 ) -> Unknowns:
     """`respond`, as a linear solve, whose matrix is what second derivatives differentiate."""
     vector, unravel = ravel_pytree(error)
+    linear = jax.linearize(lambda moved: conditions(problem, certificate, moved)[1], unknowns)[1]
 
     def times_matrix(change: Array) -> Array:
-        of_unknowns = functools.partial(conditions, problem, certificate)
-        return -ravel_pytree(jax.jvp(of_unknowns, (unknowns,), (unravel(change),))[1])[0]
+        return -ravel_pytree(linear(unravel(change)))[0]
 
-    def solve(_: Any, error: Array) -> Array:
-        return ravel_pytree(respond(certificate, unravel(error)))[0]
+    def solve(times_matrix: Any, error: Array) -> Array:
+        def product(change: Unknowns) -> Unknowns:
+            return unravel(-times_matrix(ravel_pytree(change)[0]))
+
+        return ravel_pytree(respond(certificate, product, unravel(error)))[0]
 
     return unravel(lax.custom_linear_solve(times_matrix, vector, solve, symmetric=True))
 

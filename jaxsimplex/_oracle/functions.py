@@ -25,31 +25,50 @@ def values(problem: Problem, name: str, x: Array) -> Array:
     function = getattr(problem.structure, name)
     if function is None:
         return jnp.zeros(0, x.dtype)
-    return all_slots(problem, name, x)[function.program.outputs[0]]
+    return subgradients.evaluate(function.program, inputs_of(problem, name, x))[0]
 
 
-def all_slots(problem: Problem, name: str, x: Array) -> dict[int, Any]:
-    """Every value that a function computes."""
-    program, inputs = getattr(problem.structure, name).program, inputs_of(problem, name, x)
-    flat_norms = None if problem.flat_norms is None else problem.flat_norms.get(name, {})
-    return subgradients.all_slots(program, inputs, flat_norms, problem.structure.sums_by_product)
+def rows_of(problem: Problem, name: str, x: Array) -> Array:
+    """The same, or those of the bounds or the walls."""
+    if name == "bounds":
+        return jnp.concatenate([problem.parameters.lower - x, x - problem.parameters.upper])
+    return walls(problem, x) if name == "walls" else values(problem, name, x)
 
 
 def linearize(problem: Problem, name: str, x: Array) -> tuple[Array, Callable[[Array], Array]]:
     """The rows, and the map from weights on them to their combined subgradient."""
-    function = functools.partial(values, problem, name)
-    if needs_forward_mode(getattr(problem.structure, name).program):
+    forward = needs_forward_mode(getattr(problem.structure, name).program)
+    return pull_back(functools.partial(values, problem, name), x, forward)
+
+
+def pull_back(
+    function: Callable[[Array], Array], x: Array, forward: bool
+) -> tuple[Array, Callable[[Array], Array]]:
+    """`jax.vjp`, by way of the Jacobian if only `forward` mode will do."""
+    if forward:
         return function(x), lambda weights: dot(weights, jax.jacfwd(function)(x))
-    rows, pull_back = jax.vjp(function, x)
-    return rows, lambda weights: pull_back(weights)[0]
+    rows, transposed = jax.vjp(function, x)
+    return rows, lambda weights: transposed(weights)[0]
+
+
+def push_forward(problem: Problem, function: Callable[[Array], Any], x: Array, move: Array) -> Any:
+    """The change of the first of two results, and the second. A `custom_vjp` has no `jvp`."""
+    if has_loops(problem):
+        return jax.jvp(function, (x,), (move,), has_aux=True)[1:]
+    first, transposed, second = jax.vjp(function, x, has_aux=True)
+    return jax.vjp(transposed, first)[1]((move,))[0], second
+
+
+def has_loops(problem: Problem) -> bool:
+    return any(map(needs_forward_mode, convex_programs(problem).values()))
 
 
 def jacobian(problem: Problem, name: str, x: Array) -> tuple[Array, Array]:
     """The rows and all their gradients."""
-    rows, pull_back = linearize(problem, name, x)
+    rows, transposed = linearize(problem, name, x)
     # Row by row, since a product of matrices would not fit one kernel.
     indices = jnp.arange(rows.size, dtype=jnp.int32)
-    return rows, lax.map(lambda row: pull_back(is_at(row, rows.size).astype(x.dtype)), indices)
+    return rows, lax.map(lambda row: transposed(is_at(row, rows.size).astype(x.dtype)), indices)
 
 
 def row_sizes(problem: Problem, x: Array, sizes: Array) -> Array:
@@ -57,11 +76,11 @@ def row_sizes(problem: Problem, x: Array, sizes: Array) -> Array:
     zeros = jnp.zeros((len(sizes), problem.num_constraints), x.dtype)
     if not problem.num_constraints:
         return zeros
-    rows, pull_back = linearize(problem, "constraints", x)
-    push_forward = jax.vjp(pull_back, jnp.zeros_like(rows))[1]
+    rows, transposed = linearize(problem, "constraints", x)
+    forward = jax.vjp(transposed, jnp.zeros_like(rows))[1]
 
     def add_column(index: Array, total: Array) -> Array:
-        column = push_forward(is_at(index, x.size).astype(x.dtype))[0]
+        column = forward(is_at(index, x.size).astype(x.dtype))[0]
         return total + entry(sizes.T, index)[:, None] * jnp.abs(column)[None]
 
     total = lax.fori_loop(jnp.int32(0), jnp.int32(x.size), add_column, zeros)

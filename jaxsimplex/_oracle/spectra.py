@@ -1,9 +1,4 @@
-"""Eigenvalues and singular values whose second derivatives are sound where values repeat.
-
-Near a repeated eigenvalue the true Hessian holds terms in 1 / (λi - λj). They belong to the
-kink, which the cuts already describe, and they would swamp the curvature along it. So
-eigenvectors are not allowed to turn within a cluster. First derivatives are unchanged.
-"""
+"""Eigenvalues and singular values whose vectors nobody reads."""
 
 import functools
 from typing import Any
@@ -14,49 +9,61 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, entry, epsilon, larger, ratio, rough_argmax
-from jaxsimplex._linear import invert_definite
 from jaxsimplex._problem.program import Instruction, Program
 
-# Eigenvalues closer than this share of the spectrum's width form a cluster, by item size.
-_CLUSTER = {4: 3e-3, 8: 1e-4}
 # Singular values go through a symmetric matrix of this order at most; beyond, it costs too much.
 _LARGEST_DILATION = 64
 # Up to this order, squaring finds an extreme eigenvalue faster than LAPACK finds them all.
 _LARGEST_SQUARED = 10
-# Enough to tell a gap of four times `_CLUSTER` from one of a quarter, to 1e-9.
-_SHARPENINGS = 5
 
 
-def spectrum(instruction: Instruction, matrix: Array, program: Program) -> list[Any] | None:
-    """The results of an `eigh` or `svd` whose vectors nobody reads; otherwise None."""
-    name, params = instruction.name, instruction.params
-    if name not in ("eigh", "svd") or params.get("subset_by_index") not in (
-        None,
-        (0, matrix.shape[-1]),
-    ):
-        return None
-    if name == "svd":
-        rows, columns = matrix.shape[-2:]
-        if params["compute_uv"] or rows + columns > _LARGEST_DILATION:
-            return None
-        corner = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, columns), (rows, 0)])
-        return [jnp.abs(_decompose(corner + corner.mT)[0][..., ::-1][..., : min(rows, columns)])]
-    vectors, values = instruction.outputs
-    if program.readers(vectors) or vectors in program.outputs:
-        return None
-    lower = params["lower"]
-    kept = np.tri(matrix.shape[-1], dtype=bool)
-    matrix = jnp.where(np.broadcast_to(kept if lower else kept.T, matrix.shape), matrix, matrix.mT)
-    side = _only_end_read(program, values, matrix) if len(matrix) <= _LARGEST_SQUARED else 0
-    if side:
+def gives_values_alone(program: Program, instruction: Instruction) -> bool:
+    """Whether it is a real `eigh` or `svd` that can be read from a `symmetric` matrix's values."""
+    if instruction.name not in ("eigh", "svd"):
+        return False
+    matrix, params = program.avals[instruction.inputs[0]], instruction.params
+    is_whole = params.get("subset_by_index") in (None, (0, matrix.shape[-1]))
+    if not is_whole or matrix.dtype.kind == "c":
+        return False
+    if instruction.name == "svd":
+        return not params["compute_uv"] and sum(matrix.shape[-2:]) <= _LARGEST_DILATION
+    vectors = instruction.outputs[0]
+    return not program.readers(vectors) and vectors not in program.outputs
+
+
+def spectrum(program: Program, instruction: Instruction, operand: Array) -> list[Any]:
+    """The results of such an instruction."""
+    matrix = symmetric(instruction, operand)
+    if side := only_end_read(program, instruction):
         return [None, jnp.broadcast_to(side * _largest(side * matrix), matrix.shape[:1])]
-    return [None, _decompose(matrix)[0]]
+    values = _decompose(matrix)[0]
+    return as_results(
+        instruction, operand, jnp.abs(values) if instruction.name == "svd" else values
+    )
 
 
-def _only_end_read(program: Program, slot: int, matrix: Array) -> int:
-    """1 if the program reads only the largest of these sorted values, -1 if only the least."""
-    readers = program.readers(slot)
-    if matrix.ndim != 2 or len(readers) != 1 or slot in program.outputs:
+def symmetric(instruction: Instruction, matrix: Array) -> Array:
+    if instruction.name == "svd":
+        rows, columns = matrix.shape[-2:]
+        corner = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, columns), (rows, 0)])
+        return corner + corner.mT
+    kept = np.tri(matrix.shape[-1], dtype=bool)
+    kept = kept if instruction.params["lower"] else kept.T
+    return jnp.where(np.broadcast_to(kept, matrix.shape), matrix, matrix.mT)
+
+
+def as_results(instruction: Instruction, operand: Array, eigenvalues: Array) -> list[Any]:
+    if instruction.name == "svd":
+        return [eigenvalues[..., ::-1][..., : min(operand.shape[-2:])]]
+    return [None, eigenvalues]
+
+
+def only_end_read(program: Program, instruction: Instruction) -> int:
+    """1 if only the largest eigenvalue of one small matrix is read, -1 if only the least, or 0."""
+    slot, shape = instruction.outputs[-1], program.avals[instruction.inputs[0]].shape
+    readers, order = program.readers(slot), shape[0]
+    is_small = instruction.name == "eigh" and len(shape) == 2 and order <= _LARGEST_SQUARED
+    if not is_small or len(readers) != 1 or slot in program.outputs:
         return 0
     (reader,) = readers
     if reader.name in ("reduce_max", "reduce_min"):
@@ -65,8 +72,8 @@ def _only_end_read(program: Program, slot: int, matrix: Array) -> int:
     if reader.name not in ("slice", "dynamic_slice") or any(start is None for start in starts):
         return 0
     with jax.ensure_compile_time_eval():
-        read = np.asarray(reader.bind(np.arange(len(matrix), dtype=np.int32), *starts)[0]).tolist()
-    return (read == [len(matrix) - 1]) - (read == [0] and len(matrix) > 1)
+        read = np.asarray(reader.bind(np.arange(order, dtype=np.int32), *starts)[0]).tolist()
+    return (read == [order - 1]) - (read == [0] and order > 1)
 
 
 @jax.custom_jvp
@@ -76,7 +83,7 @@ def _largest(matrix: Array) -> Array:
     Beside a far larger eigenvalue, squaring cannot tell the top ones apart. A cut then lies below
     this value, and the difference is measured as rounding.
     """
-    vector = _top_vector(matrix)
+    vector = top_vector(matrix)
     image = dot(matrix, vector)
     quotient = dot(vector, image)
     residual = image - quotient * vector
@@ -93,12 +100,11 @@ def _largest(matrix: Array) -> Array:
 
 @_largest.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    vector = _top_vector(*primals)
+    vector = top_vector(*primals)
     return dot(vector, dot(primals[0], vector)), (jnp.outer(vector, vector) * tangents[0]).sum()
 
 
-@jax.custom_jvp
-def _top_vector(matrix: Array) -> Array:
+def top_vector(matrix: Array) -> Array:
     """A unit eigenvector of the largest eigenvalue, by squaring until one direction is left.
 
     On a small matrix this is several times faster than LAPACK, and it fits one kernel. After k
@@ -114,7 +120,7 @@ def _top_vector(matrix: Array) -> Array:
     def square_twice(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, _, count = carry
         for _ in range(2):
-            power = _product(power, power)
+            power = product(power, power)
         purity = functools.reduce(jnp.add, (power[k, k] for k in range(order)))
         return power * (1 / purity), purity, count + 2
 
@@ -128,31 +134,7 @@ def _top_vector(matrix: Array) -> Array:
     return vector * lax.rsqrt(dot(vector, vector))
 
 
-@_top_vector.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (matrix,), vector = primals, _top_vector(*primals)
-    return vector, dot(_outside_cluster(matrix, vector), dot(tangents[0], vector))
-
-
-def _outside_cluster(matrix: Array, top: Array) -> Array:
-    """The inverse of the gaps below the top eigenvalue, and zero within its cluster."""
-    identity = np.eye(len(matrix), dtype=matrix.dtype)
-    centered = matrix - (matrix * identity).sum() / len(matrix) * identity
-    # The Frobenius norm stands for the spectrum's width.
-    unit = lax.stop_gradient(ratio(1, jnp.sqrt((centered**2).sum())))
-    gaps = (dot(top, dot(centered, top)) * identity - centered) * unit
-    least = _CLUSTER[matrix.dtype.itemsize]
-
-    def sharpen(near: Array, _: None) -> tuple[Array, None]:
-        """Draws eigenvalues above one half to 1, and the others to 0 (McWeeny, 1960)."""
-        return _product(_product(near, near), 3 * identity - 2 * near), None
-
-    near = least * invert_definite(gaps + least * identity)
-    cluster = lax.scan(sharpen, near, length=_SHARPENINGS)[0]
-    return unit * _product(identity - cluster, invert_definite(gaps + cluster))
-
-
-def _product(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array) -> Array:
     """That of two small matrices, in a form that fits one kernel."""
     return functools.reduce(jnp.add, (left[:, k, None] * right[None, k] for k in range(len(right))))
 
@@ -165,15 +147,8 @@ def _decompose(matrix: Array) -> tuple[Array, Array]:
 
 @_decompose.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """JAX's own rule would make second derivatives NaN where values repeat, even unused ones."""
     values, vectors = _decompose(*primals)
-    pushed = dot(tangents[0], vectors)
-    turns = _inverse_gaps(values) * dot(vectors.mT, pushed)
+    pushed, gaps = dot(tangents[0], vectors), values[..., None, :] - values[..., :, None]
+    turns = jnp.where(gaps == 0, 0, dot(vectors.mT, pushed) / jnp.where(gaps == 0, 1, gaps))
     return (values, vectors), ((vectors * pushed).sum(-2), dot(vectors, turns))
-
-
-def _inverse_gaps(values: Array) -> Array:
-    """1 / (λj - λi) at [i, j], and zero within a cluster."""
-    gaps = values[..., None, :] - values[..., :, None]
-    width = (values[..., -1] - values[..., 0])[..., None, None]
-    apart = jnp.abs(gaps) > _CLUSTER[values.dtype.itemsize] * width
-    return jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)

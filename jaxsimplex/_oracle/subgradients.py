@@ -14,12 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import argmax, dot
-from jaxsimplex._oracle import calls, norms, spectra
+from jaxsimplex._arrays import argmax
+from jaxsimplex._oracle import calls, spectra
 from jaxsimplex._problem.program import Instruction, Program
-
-# A product was measured to be faster for sums of 3 and of 12 terms.
-_LONGEST_SHORT_SUM = 16
 
 
 def evaluate(program: Program, inputs: Sequence[Any]) -> list[Array]:
@@ -28,55 +25,35 @@ def evaluate(program: Program, inputs: Sequence[Any]) -> list[Array]:
     return [slots[output] for output in program.outputs]
 
 
-def all_slots(
-    program: Program,
-    inputs: Sequence[Any],
-    flat_norms: dict[int, Array] | None = None,
-    sums_by_product: bool = False,
-) -> dict[int, Any]:
-    """Like `evaluate`, with every intermediate value. The options serve only derivatives."""
-    # With a root of exactly zero, a squared norm would lose its curvature there.
-    off_zero = set() if flat_norms is None else program.depending_on(program.inputs[0])
+def all_slots(program: Program, inputs: Sequence[Any]) -> dict[int, Any]:
+    """Like `evaluate`, with every intermediate value."""
 
     def settled(slot: int, value: Any) -> Any:
         """`a == max(a)`, as in hand-written rules, needs the same bits of `a` on both sides."""
         at_risk = slot in program.compared_with_extremes and _is_float(value)
         return _stored(jnp.asarray(value)) if at_risk else value
 
-    def results(instruction: Instruction, operands: list[Any]) -> Sequence[Any]:
-        if instruction.bodies:
-            return calls.call(instruction, operands, evaluate)
-        if operands and _is_float(operands[0]):
-            if sums_by_product and _is_short_sums(instruction, operands[0]):
-                return [dot(operands[0], jnp.ones(operands[0].shape[-1], operands[0].dtype))]
-            if instruction.name == "sqrt" and instruction.inputs[0] in off_zero:
-                operands = [operands[0] + np.finfo(operands[0].dtype).tiny]
-            if instruction.name in _RULES:
-                return [_RULES[instruction.name](instruction, *operands)]
-            if spectrum := spectra.spectrum(instruction, operands[0], program):
-                return spectrum
-        return instruction.bind(*operands)
-
-    def apply(each: Instruction, slots: dict[int, Any]) -> Sequence[Any]:
-        if flat_norms and each.outputs and each.outputs[0] in flat_norms:
-            found = [norms.flat_where(flat_norms[each.outputs[0]], program, each, slots, results)]
-        else:
-            found = list(results(each, [slots[slot] for slot in each.inputs]))
+    def results(each: Instruction, slots: dict[int, Any]) -> Sequence[Any]:
+        found = apply(program, each, [slots[slot] for slot in each.inputs])
         return list(map(settled, each.outputs, found))
 
-    return program.run(list(map(settled, program.inputs, inputs)), apply)
+    return program.run(list(map(settled, program.inputs, inputs)), results)
+
+
+def apply(program: Program, instruction: Instruction, operands: Sequence[Any]) -> Sequence[Any]:
+    """The results of one of the program's instructions."""
+    if instruction.bodies:
+        return calls.call(instruction, operands, evaluate)
+    if operands and _is_float(operands[0]):
+        if instruction.name in _RULES:
+            return [_RULES[instruction.name](instruction, *operands)]
+        if spectra.gives_values_alone(program, instruction):
+            return spectra.spectrum(program, instruction, operands[0])
+    return instruction.bind(*operands)
 
 
 def _is_float(value: Any) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
-
-
-def _is_short_sums(instruction: Instruction, operand: Any) -> bool:
-    """Such as those of distances in space, at which XLA's CPU library is slow."""
-    if instruction.name != "reduce_sum" or np.ndim(operand) < 2:
-        return False
-    is_last = tuple(instruction.params["axes"]) == (operand.ndim - 1,)
-    return is_last and operand.shape[-1] <= _LONGEST_SHORT_SUM
 
 
 def _with_tangent(

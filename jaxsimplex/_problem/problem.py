@@ -22,8 +22,6 @@ DEFAULT_METHOD = Simplex()
 DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
 DEFAULT_FEAS_TOL = {4: 3e-5, 8: 1e-9}
 _MOST_STEPS = 2**31 - 2
-# Arrays by the name of a function and a slot of its program.
-BySlot = dict[str, dict[int, Array]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,8 +50,8 @@ class Structure:
     certify: bool = False
     # Whether to stop after the guess, so that no cuts are compiled.
     only_guess: bool = False
-    # Whether many short sums are made one product, which is faster outside a kernel.
-    sums_by_product: bool = False
+    # Whether Newton's method is finishing a solve, on named pieces, and not guessing.
+    is_polish: bool = False
 
 
 class Parameters(NamedTuple):
@@ -67,16 +65,7 @@ class Parameters(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=[
-        "parameters",
-        "start",
-        "radius",
-        "tol",
-        "feas_tol",
-        "max_steps",
-        "aim",
-        "flat_norms",
-    ],
+    data_fields=["parameters", "start", "radius", "tol", "feas_tol", "max_steps", "aim"],
     meta_fields=["structure"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +82,6 @@ class Problem:
     max_steps: Array
     # The gap that the search goes for. It succeeds at `tol`.
     aim: Any = None
-    # Marks the norms that are to be evaluated as `sum(abs(z))`. None except for derivatives.
-    flat_norms: BySlot | None = None
 
     @property
     def num_constraints(self) -> int:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import select, smaller, where
-from jaxsimplex._guess import attempt
-from jaxsimplex._guess.slots import ActiveSet
+from jaxsimplex._newton.guess import Guess, guess, is_guessed
+from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._oracle import measures
 from jaxsimplex._oracle.setting import Setting, is_curved, prepare
 from jaxsimplex._problem.problem import Problem
@@ -27,7 +27,7 @@ class Clues(NamedTuple):
 
     setting: Setting
     ledger: Ledger
-    active_set: ActiveSet | None
+    optimum: Optimum | None
 
 
 class Result(NamedTuple):
@@ -43,6 +43,7 @@ class Result(NamedTuple):
     num_evals: Array
     # The size of objective that `tol` was relative to.
     scale: Array
+    is_exact: Array
     history: History | None
     clues: Clues | None
 
@@ -66,9 +67,9 @@ def start(problem: Problem) -> tuple[Setting, State]:
 
 
 @jax.jit
-def guess_alone(problem: Problem) -> attempt.Guess:
+def guess_alone(problem: Problem) -> Guess:
     setting, state = start(problem)
-    return attempt.guess(problem, setting, ~state.is_done)
+    return guess(problem, setting, ~state.is_done)
 
 
 @jax.jit
@@ -104,26 +105,51 @@ def review(problem: Problem, setting: Setting, state: State, ended: Round) -> St
 def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
     """Solve one problem, with each jitted stage called through `wrap(stage)`."""
     setting, state = wrap(start)(problem)
-
-    def next_round(state: State) -> State:
-        return wrap(review)(problem, setting, state, wrap(run_round)(problem, setting, state))
-
-    def cut(state: State) -> tuple[Evidence, Tally]:
-        end = lax.while_loop(lambda state: ~state.is_done, next_round, state)
-        return end.evidence, end.tally
-
-    if not attempt.is_guessed(problem):
-        return wrap(finish)(problem, setting, *cut(state), None)
-    guess = wrap(attempt.guess)(problem, setting, ~state.is_done)
-    state = with_guess(state, guess)
+    if not is_guessed(problem):
+        return wrap(finish)(problem, setting, *_cut(problem, setting, state, wrap), None)
+    guessed = wrap(guess)(problem, setting, ~state.is_done)
+    state = with_guess(state, guessed)
     outcome = state.evidence, state.tally
     if not problem.structure.only_guess:
         # A branch, or the compiler would move the loop's fixed work to where a guess pays for it.
-        outcome = lax.cond(state.is_done, lambda: outcome, lambda: cut(state))
-    return wrap(finish)(problem, setting, *outcome, guess.active_set)
+        outcome = lax.cond(
+            state.is_done, lambda: outcome, lambda: _cut(problem, setting, state, wrap)
+        )
+    return wrap(finish)(problem, setting, *outcome, guessed)
 
 
-def with_guess(state: State, guess: attempt.Guess) -> State:
+@jax.jit
+def solve_by_guess(problem: Problem) -> tuple[Result, Guess, Array]:
+    """The first half of `solve`, and whether it is the whole."""
+    setting, state = start(problem)
+    guessed = guess(problem, setting, ~state.is_done)
+    state = with_guess(state, guessed)
+    return finish(problem, setting, state.evidence, state.tally, guessed), guessed, state.is_done
+
+
+@jax.jit
+def solve_after_guess(problem: Problem, result: Result, guessed: Guess, is_done: Array) -> Result:
+    """The second half."""
+
+    def by_cuts() -> Result:
+        setting, state = start(problem)
+        outcome = _cut(problem, setting, with_guess(state, guessed), lambda stage: stage)
+        return finish(problem, setting, *outcome, guessed)
+
+    return lax.cond(is_done, lambda: result, by_cuts)
+
+
+def _cut(
+    problem: Problem, setting: Setting, state: State, wrap: Callable[[Any], Any]
+) -> tuple[Evidence, Tally]:
+    def next_round(state: State) -> State:
+        return wrap(review)(problem, setting, state, wrap(run_round)(problem, setting, state))
+
+    end = lax.while_loop(lambda state: ~state.is_done, next_round, state)
+    return end.evidence, end.tally
+
+
+def with_guess(state: State, guess: Guess) -> State:
     """The first state, done if the guess is proved. Otherwise its point is one for cuts to beat."""
     old, is_proved = state.evidence, guess.is_proved
     point = select(guess.value < jnp.inf, Point(guess.x, guess.value, guess.terms), old.best)
@@ -132,7 +158,8 @@ def with_guess(state: State, guess: attempt.Guess) -> State:
         best=point,
         bound=where(is_proved, guess.bound, old.bound),
         scale=guess.scale,
-        ledger=old.ledger if guess.cuts is None else Ledger(*guess.cuts),
+        ledger=guess.cuts
+        and Ledger(jnp.broadcast_to(guess.x, (guess.x.size + 1, guess.x.size)), *guess.cuts),
     )
     tally = Tally(guess.num_steps, guess.num_evals, None)
     return State(state.has_ended | is_proved, evidence, state.plan, tally)
@@ -150,7 +177,7 @@ def finish(
     setting: Setting,
     evidence: Evidence,
     tally: Tally,
-    active_set: ActiveSet | None,
+    guessed: Guess | None,
 ) -> Result:
     status = evidence.status
     is_unbounded = (status == code(Status.UNBOUNDED)) & (evidence.strict.value < jnp.inf)
@@ -177,8 +204,13 @@ def finish(
     bound = where(is_void, -jnp.inf, smaller(evidence.bound, value))
     bound = where(status == code(Status.INFEASIBLE), jnp.inf, bound)
     history = tally.history and filled(tally.history, tally.num_steps)
-    clues = None if evidence.ledger is None else Clues(setting, evidence.ledger, active_set)
+    clues = (
+        None
+        if evidence.ledger is None
+        else Clues(setting, evidence.ledger, guessed and guessed.optimum)
+    )
+    is_exact = jnp.zeros((), bool) if guessed is None else guessed.is_exact & is_solved
     radius, worst = where(is_solved, evidence.radius, jnp.inf), checks.violation(problem, x)
     return Result(
-        x, value, bound, radius, worst, status, *tally[:2], evidence.scale, history, clues
+        x, value, bound, radius, worst, status, *tally[:2], evidence.scale, is_exact, history, clues
     )

@@ -76,11 +76,17 @@ def form_of(program: Program) -> Form:
     return _joined(_outputs(program, [Form(AFFINE), *[Form()] * (len(program.inputs) - 1)]))
 
 
+def is_curved_in(program: Program, slot: int) -> bool:
+    """Whether the outputs may be more than piecewise affine in one intermediate value."""
+    outputs = _outputs(program, [Form()] * len(program.inputs), slot)
+    return _joined(outputs).degree > AFFINE
+
+
 def _joined(forms: Sequence[Form], degree: int = CONSTANT) -> Form:
     return Form(max([degree, *(f.degree for f in forms)]), any(f.has_kink for f in forms))
 
 
-def _outputs(program: Program, inputs: Sequence[Form]) -> list[Form]:
+def _outputs(program: Program, inputs: Sequence[Form], variable: int | None = None) -> list[Form]:
     forms = dict.fromkeys(program.constants, Form()) | dict(
         zip(program.inputs, inputs, strict=True)
     )
@@ -93,6 +99,8 @@ def _outputs(program: Program, inputs: Sequence[Form]) -> list[Form]:
         else:
             results = [_of_primitive(program, each, operands)] * len(each.outputs)
         forms.update(zip(each.outputs, results, strict=True))
+        if variable in each.outputs:
+            forms[variable] = Form(AFFINE)
     return [forms[slot] for slot in program.outputs]
 
 
@@ -102,6 +110,8 @@ def _of_primitive(program: Program, each: Instruction, operands: list[Form]) -> 
         return joined
     if name in ("stop_gradient", "is_finite"):  # as in the shift of logsumexp, which is no kink
         return Form(CURVED)
+    if name == "abs" and program.avals[each.inputs[0]].dtype.kind == "c":
+        return Form(CURVED, True)
     if name == "abs" and each.inputs[0] in unsigned_slots(program):
         return joined
     is_discrete = all(program.avals[slot].dtype.kind != "f" for slot in each.outputs)

@@ -13,7 +13,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, ratio, rough_argmax, with_entry
+from jaxsimplex._arrays import (
+    dot,
+    entry,
+    epsilon,
+    is_at,
+    larger,
+    once,
+    ratio,
+    rough_argmax,
+    where,
+    with_entry,
+)
 from jaxsimplex._problem.subspace import negligible
 
 # A curvature counts if it is this many of its roundings, and likewise a normal's free part.
@@ -35,14 +46,6 @@ class Slots(NamedTuple):
     # The multiplier of each held cut, and the length of its normal.
     prices: Array
     lengths: Array
-
-
-class ActiveSet(NamedTuple):
-    """The slots of a proved guess, and the row that each holds."""
-
-    slots: Slots
-    rows: Array
-    is_known: Array
 
 
 class Pivot(NamedTuple):
@@ -71,18 +74,18 @@ def factor(
         index = index if sizes is None else rough_argmax(remaining)
         here, own = is_at(index, free.size), entry(diagonal, index)
         overlaps = dot(directions, entry(hessian, index))
-        shared = jnp.where(is_curved, overlaps, 0)
-        direction = jnp.where(here & free, 1, -dot(shared, directions))
+        shared = where(is_curved, overlaps, 0)
+        direction = where(here & free, 1, -dot(shared, directions))
         curvature, floor = own - jnp.sum(shared**2), _least_curvature(direction, diagonal)
         bends = curvature > floor
         # Along a flat direction, a convex function's gradient does not change at all.
         is_convex &= jnp.all(is_curved | (overlaps**2 <= _CURVED * floors * own))
         is_convex &= curvature >= -_CURVED * floor
-        direction *= lax.rsqrt(jnp.where(bends, curvature, 1))
+        direction *= lax.rsqrt(where(bends, curvature, 1))
         directions, floors = with_entry((directions, floors), index, (direction, floor))
         if sizes is not None:
-            taken = jnp.where(bends, (dot(hessian, direction) * sizes) ** 2, 0)
-            remaining = jnp.where(here | (remaining < 0), -1, larger(remaining - taken, 0))
+            taken = where(bends, (dot(hessian, direction) * sizes) ** 2, 0)
+            remaining = where(here | (remaining < 0), -1, larger(remaining - taken, 0))
         return directions, is_curved | (here & bends), floors, is_convex, remaining
 
     start = (jnp.zeros_like(hessian), jnp.zeros_like(free), 0 * diagonal, jnp.ones((), bool))
@@ -95,63 +98,66 @@ def factor(
 
 
 def pivot(
-    slots: Slots, curvature: Curvature | None, normal: Array, length: Array, violation: Array
+    slots: Slots,
+    curvature: Curvature | None,
+    normal: Array,
+    length: Array,
+    violation: Array,
+    may_drop: Array,
 ) -> Pivot:
-    """Raise a cut's multiplier until it is met, or until that of a held cut is zero."""
+    """Raise a cut's multiplier until it is met, or until that of one that it `may_drop` is zero."""
     directions, is_free, is_held, prices, lengths = slots
     eps, rates = epsilon(normal), dot(directions, normal)
-    blocks = is_held & (rates * lengths > negligible(normal) * length)
+    blocks = may_drop & (rates * lengths > negligible(normal) * length)
     # Among ties, the largest pivot.
     tie = eps * jnp.sum(prices * lengths)
-    slot = rough_argmax(jnp.where(blocks, -(prices * lengths + tie) / (rates * lengths), -jnp.inf))
-    rise = jnp.where(entry(blocks, slot), entry(prices, slot) / entry(rates, slot), jnp.inf)
+    slot = rough_argmax(where(blocks, -(prices * lengths + tie) / (rates * lengths), -jnp.inf))
+    rise = once(where(entry(blocks, slot), entry(prices, slot) / entry(rates, slot), jnp.inf))
     if curvature is None:
         new = entry(directions, slot) / entry(rates, slot)
         change, move, holds = jnp.outer(rates, new), -violation * new, jnp.ones((), bool)
     else:
-        along = jnp.where(is_free, rates, 0)
+        along = where(is_free, rates, 0)
         squared, downhill = jnp.sum(along**2), dot(along, directions)
         least = (_INDEPENDENT * eps) ** 2 * jnp.sum(normal**2 * curvature.flexibility)
-        squared = jnp.where(squared > least, squared, 0)
+        squared = once(where(squared > least, squared, 0))
         adds = violation < rise * squared
-        rise = jnp.where(adds, violation / squared, rise)
-        slot = jnp.where(adds, rough_argmax(jnp.abs(along)), slot)
+        rise = once(where(adds, violation / squared, rise))
+        slot = where(adds, rough_argmax(jnp.abs(along)), slot)
         old, rate = entry(directions, slot), entry(rates, slot)
         bend, overlaps = lax.cond(
             adds, lambda: (0 * rate, 0 * rates), lambda: _overlaps(directions, curvature, old)
         )
         holds, norm = bend == 0, jnp.sqrt(squared)
-        new = jnp.where(adds, downhill / squared, old / jnp.where(holds, rate, bend))
+        new = where(adds, downhill / squared, old / where(holds, rate, bend))
         # A reflection turns the free directions so that only one of them crosses the cut.
-        mirror = (downhill + jnp.where(rate < 0, -norm, norm) * old) / (squared + norm * abs(rate))
-        shares = jnp.where(holds, rates - along, jnp.where(is_held, overlaps, 0))
+        mirror = (downhill + where(rate < 0, -norm, norm) * old) / (squared + norm * abs(rate))
+        shares = where(holds, rates - along, where(is_held, overlaps, 0))
         change = jnp.outer(shares, new) + jnp.outer(
-            jnp.where(holds, along, 0), jnp.where(adds, mirror, new)
+            where(holds, along, 0), where(adds, mirror, new)
         )
-        move = jnp.where(squared > 0, -rise * downhill, 0)
-        move -= jnp.where(holds & ~adds, (violation - rise * squared) * new, 0)
+        move = where(squared > 0, -rise * downhill, 0)
+        move -= where(holds & ~adds, (violation - rise * squared) * new, 0)
 
     is_possible = rise < jnp.inf
     here = is_at(slot, prices.size) & is_possible
-    changed = jnp.where(is_possible, directions - change, directions)
-    prices = jnp.where(is_held & is_possible, larger(prices - rise * rates, 0), prices)
+    changed = where(is_possible, directions - change, directions)
+    prices = where(is_held & is_possible, larger(prices - rise * rates, 0), prices)
     slots = Slots(
-        jnp.where(here[:, None], new[None], changed),
-        jnp.where(here, ~holds, is_free),
-        jnp.where(here, holds, is_held),
-        jnp.where(here, 0, prices),
-        jnp.where(here, length, lengths),
+        where(here[:, None], new[None], changed),
+        where(here, ~holds, is_free),
+        where(here, holds, is_held),
+        where(here, 0, prices),
+        where(here, length, lengths),
     )
-    return Pivot(slots, jnp.where(is_possible, move, 0), rise, slot, holds & is_possible)
+    return Pivot(slots, where(is_possible, move, 0), rise, slot, holds & is_possible)
 
 
 def _overlaps(directions: Array, curvature: Curvature, direction: Array) -> tuple[Array, Array]:
     """Its length under the Hessian, or 0 if it is flat, and each direction's part along it."""
     pushed = dot(direction, curvature.hessian)
     squared = jnp.sum(pushed * direction)
-    bend = jnp.sqrt(
-        jnp.where(squared > _least_curvature(direction, curvature.diagonal), squared, 0)
-    )
+    bend = jnp.sqrt(where(squared > _least_curvature(direction, curvature.diagonal), squared, 0))
     return bend, dot(directions, pushed) * ratio(1, bend)
 
 

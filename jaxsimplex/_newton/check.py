@@ -10,8 +10,6 @@ can lower the objective only so far, for one of three reasons:
 In the last two, a move along a held direction costs its price, which must outweigh the rest.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -27,13 +25,14 @@ from jaxsimplex._arrays import (
     ratio,
     smaller,
 )
-from jaxsimplex._guess.form import forms_of
-from jaxsimplex._guess.model import Local, Model, evaluate, is_constraint, row_weights
-from jaxsimplex._guess.newton import slope_sizes
+from jaxsimplex._newton.local import Local, evaluate, varies
+from jaxsimplex._newton.model import Model, penalty
+from jaxsimplex._newton.state import Iterate
+from jaxsimplex._newton.task import Task
+from jaxsimplex._oracle.form import forms_of
 from jaxsimplex._oracle.rounding import APART, CHARGE
 from jaxsimplex._oracle.rows import UNPRICED
 from jaxsimplex._oracle.setting import Setting
-from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.subspace import negligible
 
 # The share of a curved row's price that stays with its held cut. The probes cut the rest.
@@ -42,31 +41,24 @@ _KEPT = 1 / 16
 _WIDE = (0.3, -0.3, 1.5, -1.5, 6.0, -6.0)
 
 
-class CheckedGap(NamedTuple):
-    # No feasible point is more than this below the guess; inf if that was not shown.
-    gap: Array
-    # The part of that which is for rounding, and the multiplier of each slot's cut.
-    rounding: Array
-    prices: Array
-    num_probes: Array
-
-
 def check(
-    problem: Problem,
-    setting: Setting,
-    local: Local,
-    model: Model,
+    task: Task,
+    end: Iterate,
     hidden: Array,
     scale: Array,
     most_probes: Array,
-) -> CheckedGap:
-    """The gap at `local.x`, with `hidden` rounding that the slopes there do not show."""
+) -> tuple[Array, Array]:
+    """The gap at `local.x`, or inf, and the probes made. No slope shows `hidden` rounding."""
+    problem, setting, local, model = task.problem, task.setting, end.local, end.model
     subspace, cuts, slots, eps = setting.subspace, model.cuts, model.slots, epsilon(local.x)
     gradient, is_real = subspace.reduce(local.gradient), cuts.row != UNPRICED
     prices = slots.prices - dot(slots.directions, gradient + dot(slots.prices, cuts.normal))
     prices = jnp.where(is_real, larger(prices, 0), 0)
     model = model._replace(slots=slots._replace(prices=prices))
-    residual, sizes = gradient + dot(prices, cuts.normal), slope_sizes(setting, local, model)
+    residual, sizes = (
+        gradient + dot(prices, cuts.normal),
+        end.residuals.sizes,
+    )
 
     terms = jnp.sum(jnp.abs(local.gradient) * subspace.sizes(local.x)) + 2 * jnp.abs(local.value)
     terms += jnp.sum(prices * (cuts.terms + 2 * jnp.abs(cuts.height)))
@@ -94,9 +86,9 @@ def check(
     else:
         aim = jnp.clip(8 * base, problem.aim * scale, problem.tol * scale)
         spare = jnp.where(fall < aim - base, 0, aim - 1.5 * base)
-        around, count = _probe(problem, setting, local, model, doubts, noise, spare, most_probes)
+        around, count = _probe(task, local, model, doubts, noise, spare, most_probes)
         fall = jnp.where(around == 0, fall, around + base / 2)
-    return CheckedGap(jnp.where(fall >= 0, base + fall, jnp.inf), noise, prices, count)
+    return jnp.where(fall >= 0, base + fall, jnp.inf), count
 
 
 def _fall_within_bounds(setting: Setting, x: Array, slope: Array, doubt: Array) -> Array:
@@ -107,8 +99,7 @@ def _fall_within_bounds(setting: Setting, x: Array, slope: Array, doubt: Array) 
 
 
 def _probe(
-    problem: Problem,
-    setting: Setting,
+    task: Task,
     local: Local,
     model: Model,
     doubts: Array,
@@ -122,11 +113,11 @@ def _probe(
     along the move, if its slope along that direction exceeds all its other free slopes together.
     With nothing to `spare`, only convexity is tested, and the result is 0 or inf.
     """
+    problem, setting = task.problem, task.setting
     subspace, slots, cuts, x = setting.subspace, model.slots, model.cuts, local.x
-    is_curved = is_constraint(problem, cuts.row) & forms_of(problem.structure).has_curved_rows
-    kept = jnp.where(is_curved, _KEPT * slots.prices, slots.prices)
-    weights, force = (1 - _KEPT) * row_weights(problem, model), dot(kept, cuts.normal)
-    level = local._replace(weights=weights).lagrangian
+    kept = jnp.where(varies(problem, cuts.row), _KEPT * slots.prices, slots.prices)
+    weights, force = slots.prices - kept, dot(kept, cuts.normal)
+    level = local.value + penalty(problem, setting, cuts, weights, local)
     stride = jnp.sqrt(larger(spare, 0) / 2)
     ranks = jnp.cumsum(slots.is_free, dtype=jnp.int32)
     count = len(_WIDE) + jnp.where(spare > 0, jnp.maximum(2 * ranks[-1], 1), 0)
@@ -143,12 +134,11 @@ def _probe(
         wide = entry(jnp.asarray(_WIDE, x.dtype), jnp.minimum(index, len(_WIDE) - 1))
         wide = subspace.lift_direction(wide * generic_direction(x) * natural_size(x))
         point = jnp.clip(x + jnp.where(is_wide, wide, near), setting.lower, setting.upper)
-        there = evaluate(problem, setting, point, weights)
+        there = evaluate(task, point, cuts.piece, weights)[0]
 
-        gradient = there.gradient + there.force
-        terms = gradient * (point - x)
-        depth = level - there.lagrangian + terms.sum()
-        slopes = dot(slots.directions, subspace.reduce(gradient) + force)
+        terms = there.force * (point - x)
+        depth = level - there.value - penalty(problem, setting, cuts, weights, there) + terms.sum()
+        slopes = dot(slots.directions, subspace.reduce(there.force) + force)
         others = jnp.where(slots.is_free, jnp.where(here, 0, jnp.abs(slopes)) + doubts, 0)
         rises = jnp.sum(jnp.where(here, sign * slopes, 0) - others) >= 0
         rises &= jnp.all(~slots.is_held | (2 * (jnp.abs(slopes) + doubts) < kept))

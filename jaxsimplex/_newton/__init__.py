@@ -1,0 +1,1 @@
+"""Newton's method: the guess before any cut, and the polish after the last."""

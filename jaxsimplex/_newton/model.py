@@ -1,0 +1,172 @@
+"""The quadratic model at a point: its Hessian, and the cuts that its slots hold."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import dot, entry, is_at, rough_argmax, where, with_entry
+from jaxsimplex._newton.columns import column
+from jaxsimplex._newton.cuts import Cut, length_of
+from jaxsimplex._newton.local import (
+    Local,
+    Piece,
+    force_at,
+    has_hessian,
+    has_level,
+    with_level,
+)
+from jaxsimplex._newton.slots import Curvature, Slots, factor
+from jaxsimplex._newton.task import Task
+from jaxsimplex._oracle.form import forms_of
+from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row, is_of
+from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._problem.problem import Problem
+
+
+class Model(NamedTuple):
+    curvature: Curvature | None
+    slots: Slots
+    cuts: Cut
+
+
+def unbuilt(problem: Problem, pieces: Piece, weights: Array) -> Model:
+    """A model that has no more than the weighted pieces whose Hessian the first one is to have."""
+    zeros, no = jnp.zeros_like(weights), jnp.zeros(weights.shape, bool)
+    square, wide = (
+        jnp.zeros((zeros.size, k), zeros.dtype) for k in (zeros.size, problem.start.size)
+    )
+    curvature = Curvature(square, zeros, zeros) if has_hessian(problem) else None
+    return Model(
+        curvature, Slots(square, no, no, weights, zeros), Cut(pieces, zeros, zeros, square, wide)
+    )
+
+
+def build(
+    task: Task, local: Local, old: Model, seeds: Cut | None, radius: Array, ridge: Array | None
+) -> tuple[Model, Array, Array]:
+    """The model with no constraint held, its slope, and whether it is convex.
+
+    A variable with no curvature is held at the side of a box that the slope leads to, and the level
+    by the objective's heaviest seed.
+    """
+    problem, setting, x, size = task.problem, task.setting, local.x, task.size_at(local.x)
+    subspace, pieces, weights = setting.subspace, old.cuts.piece, old.slots.prices
+    free, is_convex, curvature = subspace.free, jnp.ones((), bool), None
+    identity = where(jnp.eye(x.size, dtype=bool), free, False).astype(x.dtype)
+    gradient, base = subspace.reduce(local.gradient), None
+    if has_level(problem):
+        heaviest = rough_argmax(where(pieces.row == OBJECTIVE, weights, -1))
+        base = jax.tree.map(lambda stack: entry(stack, heaviest), seeds)
+        gradient = base.normal[:-1]
+    slope = gradient
+    directions, is_free = identity, jnp.zeros_like(free)
+    if has_hessian(problem):
+        hessian, diagonal, turn = _hessian(problem, setting, x, pieces, weights, ridge)
+
+        directions, is_free, is_convex = factor(
+            hessian, diagonal, free, size if task.is_polish else None
+        )
+        if task.scale is not None:
+            # Or a flat direction that rounding has turned toward a curved one would seem curved.
+            diagonal += task.scale / size**2
+        curvature = Curvature(hessian, diagonal, dot(is_free.astype(x.dtype), directions**2))
+        slope += turn
+
+    is_held, is_upper = free & ~is_free, dot(directions, slope) < 0
+    signs = where(is_held & ~is_upper, -jnp.ones_like(x), 1)
+    room, reach = where(is_upper, setting.upper - x, x - setting.lower), radius * size
+    rows = jnp.arange(x.size, dtype=jnp.int32) + x.size * is_upper.astype(jnp.int32)
+    rows = where(is_held & (room <= reach), first_bound_row(problem) + rows, UNPRICED)
+    zeros, heights = jnp.zeros_like(x), -where(room <= reach, room, reach)
+    cuts = Cut(Piece(rows, {}), heights, zeros, signs[:, None] * identity, 0 * identity)
+    model = Model(
+        curvature, Slots(signs[:, None] * directions, is_free, is_held, zeros, size), cuts
+    )
+    if base is not None:
+        model, slope = (
+            _levelled(model, base, length_of(task, base, x)),
+            jnp.append(slope - gradient, 1),
+        )
+    cuts = model.cuts._replace(piece=Piece(model.cuts.row, pieces.choices))
+    if base is not None:
+        cuts = with_entry(cuts._replace(steepness=cuts.steepness[:, :-1]), jnp.int32(x.size), base)
+    return model._replace(cuts=cuts), slope, is_convex
+
+
+def _levelled(model: Model, base: Cut, length: Array) -> Model:
+    """With the level as a last variable, which follows the base, and with a slot for that."""
+    curvature, slots, cuts = jax.tree.map(lambda part: jnp.pad(part, (0, 1)), model)
+    is_last = is_at(base.normal.size - 1, base.normal.size)
+    rises = where(is_last, -1, dot(slots.directions, base.normal))
+    directions = where(is_last, rises[:, None], slots.directions)
+    if curvature is not None:
+        flexibility = dot(slots.is_free.astype(rises.dtype), directions**2)
+        curvature = curvature._replace(flexibility=flexibility)
+    is_held, lengths = slots.is_held | is_last, where(is_last, length, slots.lengths)
+    return Model(
+        curvature, slots._replace(directions=directions, is_held=is_held, lengths=lengths), cuts
+    )
+
+
+def excesses(setting: Setting, rows: Array, x: Array) -> Array:
+    """By how much each constraint, lower bound and upper bound is exceeded: row i + 1 at i."""
+    return jnp.concatenate([rows, setting.lower - x, x - setting.upper])
+
+
+def excesses_at(setting: Setting, local: Local) -> Array:
+    return excesses(setting, local.rows, setting.subspace.lift(local.x))
+
+
+def own_values(setting: Setting, cuts: Cut, local: Local) -> Array:
+    """The value of each cut's row, if that is a constraint or a bound."""
+    values = excesses_at(setting, local)
+    return values.at[jnp.clip(cuts.row - 1, 0, values.size - 1)].get(mode="promise_in_bounds")
+
+
+def penalty(problem: Problem, setting: Setting, cuts: Cut, weights: Array, local: Local) -> Array:
+    """What curved constraints add to the Lagrangian. A row with no weight may be -inf."""
+    if not forms_of(problem.structure).has_curved_rows:
+        return jnp.zeros_like(local.value)
+    counts = is_of(problem, cuts.row, "constraints") & (weights > 0)
+    return where(counts, weights * own_values(setting, cuts, local), 0).sum()
+
+
+def rebased(task: Task, cuts: Cut, old: Local, new: Local) -> Cut:
+    """The cuts with their heights at a new point. Affine rows and bounds are read there afresh."""
+    problem, setting = task.problem, task.setting
+    move, are_affine = new.x - old.x, forms_of(problem.structure).has_affine_rows
+    is_affine = is_of(problem, cuts.row, "bounds", *["constraints"] * are_affine)
+    carried = cuts.height + dot(cuts.normal, with_level(problem, move, 0))
+    terms = dot(cuts.steepness, setting.subspace.sizes(new.x))
+    if not are_affine:
+        terms = where(is_affine, terms, cuts.terms + dot(cuts.steepness, jnp.abs(move)))
+    return cuts._replace(
+        height=where(is_affine, own_values(setting, cuts, new), carried), terms=terms
+    )
+
+
+def _hessian(
+    problem: Problem, setting: Setting, x: Array, pieces: Piece, weights: Array, ridge: Array | None
+) -> tuple[Array, Array, Array]:
+    """The Lagrangian's Hessian, its diagonal, and its product with the way to the equalities."""
+    subspace = setting.subspace
+    product = jax.linearize(functools.partial(force_at, problem, pieces, weights), x)[1]
+
+    def row(index: Array) -> tuple[Array, Array]:
+        here = is_at(index, x.size) & subspace.free
+        if problem.num_equalities:
+            is_last, lifted = index == x.size, subspace.lift_direction(here.astype(x.dtype))
+            way = where(is_last, subspace.lift(x) - x, lifted)
+            result = lax.cond(here.any() | is_last, product, jnp.zeros_like, way)
+        else:
+            result = where(entry(subspace.free, index), column(product, index, x), 0)
+        result = subspace.reduce(result) + (0 if ridge is None else where(here, ridge, 0))
+        return result, entry(result, jnp.minimum(index, x.size - 1))
+
+    count = x.size + bool(problem.num_equalities)
+    rows, diagonal = lax.map(row, jnp.arange(count, dtype=jnp.int32))
+    turn = rows[-1] if problem.num_equalities else jnp.zeros_like(x)
+    return rows[: x.size], diagonal[: x.size], turn

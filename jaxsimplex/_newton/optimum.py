@@ -1,0 +1,64 @@
+"""What Newton's method leaves for multipliers and derivatives."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimplex._arrays import dot, epsilon, where
+from jaxsimplex._newton import resolution
+from jaxsimplex._newton.local import Piece
+from jaxsimplex._newton.state import CONVERGED, Iterate
+from jaxsimplex._newton.task import Task
+from jaxsimplex._oracle.rows import UNPRICED, first_bound_row, span_of
+from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._problem.problem import Problem
+
+
+class Optimum(NamedTuple):
+    """The pieces that meet at `x`, with their multipliers, and the slots that they are held in."""
+
+    x: Array
+    pieces: Piece
+    weights: Array
+    directions: Array
+    is_free: Array
+    setting: Setting
+
+
+def optimum_of(setting: Setting, end: Iterate, is_exact: Array) -> Optimum:
+    _, slots, cuts = end.model
+    weights = where(end.stage == CONVERGED, end.residuals.prices, slots.prices)
+    weights = where(end.local.is_finite, where(cuts.row == UNPRICED, 0, weights), jnp.nan)
+    # Short of the solution, the directions fit only the point that their model was made at.
+    x = where(is_exact, end.local.x, end.origin)
+    return Optimum(x, cuts.piece, weights, slots.directions, slots.is_free, setting)
+
+
+def is_verified(task: Task, end: Iterate) -> Array:
+    """Whether the conditions hold to rounding, and fix x to about two fifths of its digits."""
+    (curvature, slots, _), x = end.model, end.local.x
+    holds = (end.stage == CONVERGED) & (end.residuals.error <= resolution.residual(x))
+    if curvature is None:
+        return holds
+    conditions = dot(slots.directions**2, jnp.abs(curvature.diagonal))
+    # At a flat minimum the slope vanishes long before the steps do.
+    step = dot(where(slots.is_free, end.residuals.slopes, 0), slots.directions)[: x.size]
+    holds &= task.distance(x, x + step) <= resolution.probe(x)
+    return holds & jnp.all(~slots.is_free | (conditions < epsilon(x) ** -0.6))
+
+
+def on_bounds(problem: Problem, setting: Setting, end: Iterate) -> Array:
+    """Its point, exactly on each bound that it is within rounding of."""
+    x, (_, slots, cuts) = end.local.x, end.model
+    terms = dot(where(slots.is_held, cuts.terms, 0), jnp.abs(slots.directions))[: x.size]
+    rounding = 8 * epsilon(x) * setting.subspace.sizes(jnp.abs(x) + terms)
+    if span_of(problem, "walls")[1]:  # a bound may be the edge of the domain too
+        rounding = where(_is_held(problem, cuts.row, x.size), rounding, 0)
+    x = where(x - setting.lower <= rounding, setting.lower, x)
+    return where(setting.upper - x <= rounding, setting.upper, x)
+
+
+def _is_held(problem: Problem, rows: Array, size: int) -> Array:
+    places = first_bound_row(problem) + jnp.arange(2 * size, dtype=jnp.int32)
+    return jnp.any(rows[:, None] == places[None], 0).reshape(2, -1).any(0)

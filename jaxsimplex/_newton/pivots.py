@@ -1,0 +1,123 @@
+"""Minimize the quadratic model: hold the most violated cut, until there is none.
+
+Fewer pieces may prove a minimum than meet there: two do for `sum(abs(x))`. So at the end the
+functions are probed along a free direction, and any new piece is held with no weight.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, once, select, where, with_entry
+from jaxsimplex._newton.cuts import Cut, length_of, margin, seeded
+from jaxsimplex._newton.local import named, varies
+from jaxsimplex._newton.model import Model
+from jaxsimplex._newton.separation import Separator
+from jaxsimplex._newton.slots import pivot
+from jaxsimplex._oracle.rows import UNPRICED, first_wall_row, is_of
+from jaxsimplex._problem.problem import Problem
+
+# A held row is passed over until the pivots' errors exceed this many of its roundings.
+_DRIFT = 4.0
+
+
+class Pivoting(NamedTuple):
+    model: Model
+    move: Array
+    # The excess up to which each constraint and bound is passed over.
+    tolerated: Array
+    is_probing: Array
+    is_done: Array
+    num_steps: Array
+    # The held cuts contradicted a row: by mere rounding, or by more.
+    has_forgiven: Array
+    has_failed: Array
+
+
+def minimize_model(separator: Separator, model: Model, move: Array, most_steps: Array) -> Pivoting:
+    """Go on from `move`, which minimizes the model on the cuts that are held."""
+    problem, no = separator.task.problem, jnp.zeros((), bool)
+    probes = bool(named(problem)) and model.curvature is not None
+
+    def advance(state: Pivoting) -> Pivoting:
+        slots, is_probing = state.model.slots, state.is_probing if probes else None
+        cut = separator.violated(state.move, state.tolerated, slots, is_probing)
+        is_found = cut.row != UNPRICED
+        begins = ~is_found & ~state.is_probing & slots.is_free.any() if probes else no
+        state = state._replace(is_done=~is_found & ~begins, is_probing=state.is_probing | begins)
+        return lax.while_loop(
+            lambda carry: carry[2] & (carry[0].num_steps < most_steps),
+            functools.partial(_toward, separator, cut, probes),
+            (state, jnp.zeros((), move.dtype), is_found),
+        )[0]
+
+    tolerated = _held_rows(problem, model)
+    return lax.while_loop(
+        lambda state: ~state.is_done & (state.num_steps < most_steps),
+        advance,
+        Pivoting(model, move, tolerated, no, no, jnp.int32(0), no, no),
+    )
+
+
+def _toward(
+    separator: Separator, cut: Cut, probes: bool, carry: tuple[Pivoting, Array, Array]
+) -> tuple[Pivoting, Array, Array]:
+    """One pivot, the cut's multiplier so far, and whether it is still to be held."""
+    (state, price, _), problem, local = carry, separator.task.problem, separator.local
+    model, x = state.model, local.x + state.move[: local.x.size]
+    aim = margin(separator.task, cut, x)
+    violation = larger(cut.height + dot(cut.normal, state.move) + aim, 0)
+    length, may_drop = length_of(separator.task, cut, local.x), model.slots.is_held
+    if probes:
+        violation, may_drop = where(state.is_probing, 0, violation), may_drop & ~state.is_probing
+    slots, move, rise, slot, holds = pivot(
+        model.slots, model.curvature, cut.normal, length, once(violation), may_drop
+    )
+    is_possible, here = rise < jnp.inf, is_at(slot, move.size)
+    slots = slots._replace(prices=where(here & holds, price + rise, slots.prices))
+    old = jax.tree.map(lambda stack: entry(stack, slot), model.cuts)
+    new = select(is_possible, cut.with_row(where(holds, cut.row, UNPRICED)), old)
+
+    places, index = jnp.arange(state.tolerated.size, dtype=jnp.int32), _place_of(problem, cut.row)
+    tolerated = where((places == _place_of(problem, old.row)) & is_possible, 0, state.tolerated)
+    drift = _DRIFT * (aim + epsilon(x) * cut.terms)
+    drift = where(is_possible & ~is_of(problem, cut.row, "bounds"), drift, jnp.inf)
+    tolerated = where(places == index, drift, tolerated)
+    # The rounding of its data can leave a flat set slightly empty.
+    share = max(epsilon(x) ** 0.5, 8 * problem.data_eps)
+    has_failed = ~is_possible & (violation > share * length) & (length > 0)
+    state = Pivoting(
+        Model(model.curvature, slots, with_entry(model.cuts, slot, new)),
+        state.move + move,
+        tolerated,
+        state.is_probing,
+        has_failed | (~is_possible & is_of(problem, cut.row, *seeded(problem))),
+        state.num_steps + 1,
+        state.has_forgiven | ~is_possible,
+        has_failed,
+    )
+    return state, price + rise, is_possible & ~holds
+
+
+def _held_rows(problem: Problem, model: Model) -> Array:
+    """What is tolerated at first: rounding in affine rows that are held, and any in the others."""
+    cuts = model.cuts
+    is_exempt = is_of(problem, cuts.row, "bounds") | varies(problem, cuts.row)
+    drifts = where(is_exempt, jnp.inf, _DRIFT * epsilon(cuts.terms) * cuts.terms)
+
+    zeros = jnp.zeros(first_wall_row(problem), drifts.dtype)
+
+    def mark(slot: Array, tolerated: Array) -> Array:
+        return with_entry(
+            tolerated, 1 + _place_of(problem, entry(cuts.row, slot)), entry(drifts, slot)
+        )
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(drifts.size), mark, zeros)[1:]
+
+
+def _place_of(problem: Problem, row: Array) -> Array:
+    """That of a constraint or a bound in `tolerated`, or else -1."""
+    return where(is_of(problem, row, "constraints", "bounds"), row - 1, -1)

@@ -1,0 +1,94 @@
+"""From a solution within the tolerance to the solution itself, by Newton's method on its pieces."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimplex._arrays import entry, larger, ratio, rough_argmax, smaller, where, with_entry
+from jaxsimplex._newton import resolution
+from jaxsimplex._newton.iterate import iterate
+from jaxsimplex._newton.local import Piece, has_level, named
+from jaxsimplex._newton.optimum import Optimum, is_verified, on_bounds, optimum_of
+from jaxsimplex._newton.separation import nudged
+from jaxsimplex._newton.task import Task
+from jaxsimplex._oracle import functions
+from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, is_of
+from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._pieces import naming
+from jaxsimplex._problem.problem import Problem
+
+
+class Proof(NamedTuple):
+    """Cut k was made from row `rows[k]` at `points[k]`. One at least is of the objective."""
+
+    points: Array
+    rows: Array
+    weights: Array
+
+
+def polish(
+    problem: Problem, setting: Setting, x: Array, scale: Array, proof: Proof, is_wanted: Array
+) -> tuple[Optimum, Array, Array]:
+    """The optimum; its point, on its bounds and simple kinks; and whether it was verified."""
+    problem, (points, rows, weights) = (
+        problem.with_structure(is_polish=True),
+        _objective_first(proof),
+    )
+    scale = where(scale > 0, scale, 1)
+    size = _size(problem, x, points[0], scale)
+    setting = _with_inner_basis(problem, setting, x, size)
+    points = jax.vmap(lambda point: nudged(setting, point, size))(points)
+    own = {
+        name: where(is_of(problem, rows, name)[:, None], points, points[0])
+        for name in named(problem)
+    }
+    choices, gauge = naming.named_at(problem, nudged(setting, x, size), own, size)
+    seeds, weights = jax.tree.map(
+        lambda stack: stack if has_level(problem) else stack[1:], (Piece(rows, choices), weights)
+    )
+    if not has_level(problem):
+        seeds = seeds._replace(row=where(seeds.row == OBJECTIVE, UNPRICED, seeds.row))
+    task = Task(problem, setting, None, gauge, scale)
+    end = iterate(task, x, seeds, weights, is_wanted)
+
+    is_exact, held = is_verified(task, end), end.model.cuts.piece
+    is_repeated = jnp.sum(held.row[:, None] == held.row[None], 1, dtype=jnp.int32) > 1
+    for name in named(problem):
+        is_on_kink = jnp.any(is_repeated & is_of(problem, held.row, name))
+        is_exact &= naming.is_faithful(problem, name, held.choices[name], is_on_kink)
+    x = naming.on_simple_kinks(problem, on_bounds(problem, setting, end), gauge, resolution.tie(x))
+    x = where(is_exact, smaller(larger(x, setting.lower), setting.upper), end.local.x)
+    return optimum_of(setting, end, is_exact), x, is_exact
+
+
+def _objective_first(proof: Proof) -> Proof:
+    """The cuts that have weight, the objective's heaviest first, with its weights summing to 1."""
+    weights = where(proof.rows == UNPRICED, 0, larger(proof.weights, 0))
+    own = where(proof.rows == OBJECTIVE, weights, 0)
+    proof = Proof(proof.points, where(weights > 0, proof.rows, UNPRICED), ratio(weights, own.sum()))
+    places = jnp.int32(0), rough_argmax(own)
+    first, best = (jax.tree.map(lambda stack, k=k: entry(stack, k), proof) for k in places)
+    return with_entry(with_entry(proof, places[1], first), places[0], best)
+
+
+def _size(problem: Problem, x: Array, point: Array, scale: Array) -> Array:
+    """A variable near zero takes the others' size, or the distance over which the value doubles."""
+    value, pull_back = functions.linearize(problem, "objective", point)
+    slope = jnp.abs(pull_back(jnp.ones_like(value))).max()
+    unit = larger(ratio(scale, slope, 1), jnp.abs(x).max())
+    return larger(jnp.abs(x), smaller(unit, 1))
+
+
+def _with_inner_basis(problem: Problem, setting: Setting, x: Array, size: Array) -> Setting:
+    """With the equalities solved for variables that are far from their bounds.
+
+    The others keep all of their digits, which an entropy needs of its entries near zero.
+    """
+    if not problem.num_equalities:
+        return setting
+    room = smaller(smaller(x - setting.lower, setting.upper - x) / size, 1)
+    preference, movable = jnp.sqrt(larger(room, resolution.probe(x))), setting.lower < setting.upper
+    subspace = setting.equalities.subspace(x, movable, preference, problem.data_eps)
+    return setting._replace(subspace=subspace)

@@ -1,0 +1,144 @@
+"""Where a program chooses, also inside its loops, branches and custom rules."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from jaxsimplex._oracle import form, spectra
+from jaxsimplex._oracle.domain import unsigned_slots
+from jaxsimplex._pieces import choices, eigenvalues, norms
+from jaxsimplex._pieces.choices import Choice
+from jaxsimplex._pieces.opaque import Opaque
+from jaxsimplex._problem.program import Instruction, Program
+from jaxsimplex._problem.rules import CUSTOM_CALLS
+
+_ORDERINGS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round")
+_EQUALITIES = ("eq", "ne", "eq_to")
+_KINDS: dict[str, type[Choice]] = {
+    **dict.fromkeys(("abs", "max", "min"), choices.Side),
+    "clamp": choices.Clamp,
+    **dict.fromkeys((*_ORDERINGS, *_EQUALITIES), choices.Step),
+    **dict.fromkeys(("reduce_max", "reduce_min", "argmax", "argmin"), choices.Winner),
+    **dict.fromkeys(("cummax", "cummin"), choices.Leader),
+    **dict.fromkeys(("sort", "top_k"), choices.Order),
+}
+_OPAQUE = set(
+    """eigh reduce reduce_window reduce_window_max reduce_window_min scatter-max scatter-min sort
+    svd""".split()  # noqa: SIM905
+)
+
+# The first output of each call on the way to an instruction, with the body's number; then its own.
+Key = tuple[int, ...]
+
+
+class Entry(NamedTuple):
+    choice: Choice
+    # The scans around it. Each gives its choices a leading axis.
+    depth: int
+
+
+@functools.lru_cache(maxsize=256)
+def table_of(program: Program, is_constraint: bool) -> dict[Key, Entry]:
+    """The choices that depend on the first input."""
+    moving = program.depending_on(program.inputs[0])
+    return {
+        key: entry
+        for key, entry in _entries(program, moving)
+        if len(key) > 1 or not norms.stays_round(entry.choice, moving, is_constraint)
+    }
+
+
+def is_curved_in(key: Key, choice: Choice) -> bool:
+    """Whether the rows may be more than piecewise affine in the results of a choice."""
+    return len(key) > 1 or form.is_curved_in(choice.program, choice.instruction.outputs[-1])
+
+
+def _entries(program: Program, moving: set[int]) -> Iterator[tuple[Key, Entry]]:
+    # What only feeds `stop_gradient`, as the shift of logsumexp does, makes no kink.
+    sloped, unsigned = set(program.outputs), unsigned_slots(program)
+    for each in reversed(program.instructions):
+        if each.name != "stop_gradient" and sloped.intersection(each.outputs):
+            sloped.update(each.inputs)
+    for each in program.instructions:
+        is_idle = (
+            each.name == "abs"
+            and each.inputs[0] in unsigned
+            and _is_float(program.avals[each.inputs[0]])
+        )
+        if is_idle or sloped.isdisjoint(each.outputs) or moving.isdisjoint(each.inputs):
+            continue
+        if each.name in ("scan", "cond") or (
+            each.name in CUSTOM_CALLS and _is_opened(each, moving)
+        ):
+            for number in range(len(each.bodies) if each.name == "cond" else 1):
+                for key, (choice, depth) in _of_body(each, moving, number):
+                    depth += each.name == "scan"
+                    yield (each.outputs[0], number, *key), Entry(choice, depth)
+        elif found := _choice_at(program, moving, each):
+            yield each.outputs[:1], Entry(found, 0)
+
+
+def _of_body(call: Instruction, moving: set[int], number: int) -> list[tuple[Key, Entry]]:
+    body, own = call.bodies[number].program, len(call.inputs) - sum(b.num_data for b in call.bodies)
+    flags = [slot in moving for slot in call.inputs[call.name == "cond" : own]]
+    if call.name == "scan":
+        fixed, carried = call.params["counts"]
+        flags[fixed : fixed + carried] = [True] * carried
+    inputs = (slot for slot, flag in zip(body.inputs, flags, strict=False) if flag)
+    return list(_entries(body, set().union(*map(body.depending_on, inputs))))
+
+
+def _choice_at(program: Program, moving: set[int], each: Instruction) -> Choice | None:
+    floats = [slot for slot in each.inputs if slot in moving and _is_float(program.avals[slot])]
+    if norm := norms.norm_at(program, moving, each):
+        return norm
+    if not floats:
+        return None
+    if spectra.gives_values_alone(program, each):
+        is_end = spectra.only_end_read(program, each)
+        return (eigenvalues.End if is_end else eigenvalues.Spectrum)(program, each)
+    first = program.avals[each.inputs[0]]
+    if each.name in _KINDS and _is_float(first) and each.params.get("num_keys", 1) == 1:
+        return _KINDS[each.name](program, each) if first.size else None
+    result = program.avals[each.outputs[0]]
+    # An index into a table, or the bits that `signbit` reads.
+    if each.name.endswith(("convert_element_type", "convert_type")) and result.dtype.kind in "iu":
+        return choices.Step(program, each) if result.shape == first.shape else None
+    is_hidden = each.name in CUSTOM_CALLS and not _is_plain(each.bodies[0].program)
+    if each.name in _OPAQUE or each.name == "while" or is_hidden:
+        return Opaque(program, each, tuple(dict.fromkeys(floats)))
+    return None
+
+
+def _is_opened(call: Instruction, moving: set[int]) -> bool:
+    """Whether to go by the primal, and not the rule. The kinks in a softplus's primal cancel."""
+    if not _is_plain(call.bodies[0].program):
+        return False
+
+    has_norm = any(isinstance(e.choice, norms.Norm) for _, e in _of_body(call, moving, 0))
+    return has_norm or any(_rule_chooses(body.program) for body in call.bodies[1:])
+
+
+def _rule_chooses(rule: Program) -> bool:
+    """A test for equality with a constant only guards against inf or zero."""
+    return any(
+        all(rule.known_value(slot) is None for slot in each.inputs)
+        if each.name in _EQUALITIES
+        else each.name in _KINDS
+        for each in rule.instructions
+    )
+
+
+def _is_plain(program: Program) -> bool:
+    """Whether it has the derivatives of its own code."""
+    return not any(
+        each.has_loop
+        or each.name in ("stop_gradient", "ffi_call")
+        or each.name.endswith("callback")
+        or not all(_is_plain(body.program) for body in each.bodies)
+        for each in program.instructions
+    )
+
+
+def _is_float(aval: Any) -> bool:
+    return hasattr(aval, "dtype") and getattr(aval.dtype, "kind", "") == "f"
