@@ -138,7 +138,9 @@ def test_a_smooth_function_of_close_eigenvalues():
         return nearest(half_squares)(entries)
 
     for gap in (1e-8, 1e-6):
-        assert_follows(solve, lambda c: c / np.array([2.0, 3, 2]), np.array([1, gap, 1]))
+        slopes, solution = jacobian_and_solution(solve, np.array([1, gap, 1]))
+        assert solution.exact
+        np.testing.assert_allclose(slopes, np.diag([1 / 2, 1 / 3, 1 / 2]), atol=1e-15 / gap)
     assert not jacobian_and_solution(solve, np.array([1.0, 0, 1]))[1].exact
 
 
@@ -207,6 +209,15 @@ def test_an_exact_point_lies_on_its_kinks_and_bounds():
     np.testing.assert_array_equal(solutions.x[:, 0], np.median(data, 1))
     weights = np.asarray(solutions.x[:, 1:])
     assert np.mean(weights == 0) > 0.3 and np.all((weights == 0) | (weights > 1e-6))
+
+
+@pytest.mark.slow
+def test_float32_arithmetic_does_not_vouch_for_kinks():
+    """It cannot tell these two points apart, so its derivative may be by either."""
+    solution = minimize(
+        lambda x: abs(x - np.array([0, 1, 1 + 1e-5])).sum(), 0.0, refine=True, dtype="float32"
+    )
+    assert solution.success and not solution.exact and abs(solution.x - 1) < 2e-5
 
 
 def test_only_a_verified_point_is_exact():

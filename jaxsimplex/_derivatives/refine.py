@@ -9,6 +9,7 @@ from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._newton.polish import Proof, polish
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._pieces import naming
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.checks import violation
 from jaxsimplex._solver.loop import Clues, Result
@@ -57,12 +58,14 @@ def _refined(
     is_feasible &= jnp.all(jnp.abs(setting.subspace.lift(x) - x) <= share * sizes)
     gap = larger(problem.tol * result.scale, result.value - result.lower_bound)
     is_proved = (value - result.lower_bound <= gap) & (is_exact | (value <= result.value))
+    # In float32 a tie is 5e-5 wide, and on ordinary data some other kink is often that near.
+    can_tell = x.dtype.itemsize == 8 or not naming.tables(problem)
     better = result._replace(
         x=x,
         value=value,
         lower_bound=smaller(result.lower_bound, value),
         bound_radius=larger(result.bound_radius - jnp.abs(x - result.x).max(), 0),
         violation=violation(problem, x),
-        is_exact=is_exact,
+        is_exact=is_exact & can_tell,
     )
     return select(is_feasible & is_proved, better, result._replace(is_exact=jnp.zeros((), bool)))

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import dot, epsilon, where
+from jaxsimplex._arrays import dot, epsilon, smaller, where
 from jaxsimplex._newton import resolution
 from jaxsimplex._newton.local import Piece
 from jaxsimplex._newton.state import CONVERGED, Iterate
 from jaxsimplex._newton.task import Task
+from jaxsimplex._oracle.measures import smallest
 from jaxsimplex._oracle.rows import UNPRICED, first_bound_row, span_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
@@ -52,7 +53,10 @@ def on_bounds(problem: Problem, setting: Setting, end: Iterate) -> Array:
     """Its point, exactly on each bound that it is within rounding of."""
     x, (_, slots, cuts) = end.local.x, end.model
     terms = dot(where(slots.is_held, cuts.terms, 0), jnp.abs(slots.directions))[: x.size]
-    rounding = 8 * epsilon(x) * setting.subspace.sizes(jnp.abs(x) + terms)
+    sizes = setting.subspace.sizes(jnp.abs(x) + smallest(problem))
+    # At an ill-conditioned vertex, moving one variable by all of its error would break other rows.
+    rounding = 8 * epsilon(x) * (sizes + setting.subspace.sizes(terms))
+    rounding = smaller(rounding, resolution.nudge(x) * sizes.max())
     if span_of(problem, "walls")[1]:  # a bound may be the edge of the domain too
         rounding = where(_is_held(problem, cuts.row, x.size), rounding, 0)
     x = where(x - setting.lower <= rounding, setting.lower, x)

@@ -107,7 +107,6 @@ def _held_rows(problem: Problem, model: Model) -> Array:
     cuts = model.cuts
     is_exempt = is_of(problem, cuts.row, "bounds") | varies(problem, cuts.row)
     drifts = where(is_exempt, jnp.inf, _DRIFT * epsilon(cuts.terms) * cuts.terms)
-
     zeros = jnp.zeros(first_wall_row(problem), drifts.dtype)
 
     def mark(slot: Array, tolerated: Array) -> Array:

@@ -32,10 +32,8 @@ def polish(
     problem: Problem, setting: Setting, x: Array, scale: Array, proof: Proof, is_wanted: Array
 ) -> tuple[Optimum, Array, Array]:
     """The optimum; its point, on its bounds and simple kinks; and whether it was verified."""
-    problem, (points, rows, weights) = (
-        problem.with_structure(is_polish=True),
-        _objective_first(proof),
-    )
+    problem = problem.with_structure(is_polish=True)
+    points, rows, weights = _objective_first(proof)
     scale = where(scale > 0, scale, 1)
     size = _size(problem, x, points[0], scale)
     setting = _with_inner_basis(problem, setting, x, size)

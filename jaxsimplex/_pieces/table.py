@@ -54,19 +54,7 @@ def is_curved_in(key: Key, choice: Choice) -> bool:
 
 
 def _entries(program: Program, moving: set[int]) -> Iterator[tuple[Key, Entry]]:
-    # What only feeds `stop_gradient`, as the shift of logsumexp does, makes no kink.
-    sloped, unsigned = set(program.outputs), unsigned_slots(program)
-    for each in reversed(program.instructions):
-        if each.name != "stop_gradient" and sloped.intersection(each.outputs):
-            sloped.update(each.inputs)
-    for each in program.instructions:
-        is_idle = (
-            each.name == "abs"
-            and each.inputs[0] in unsigned
-            and _is_float(program.avals[each.inputs[0]])
-        )
-        if is_idle or sloped.isdisjoint(each.outputs) or moving.isdisjoint(each.inputs):
-            continue
+    for each in _sloped(program, moving):
         if each.name in ("scan", "cond") or (
             each.name in CUSTOM_CALLS and _is_opened(each, moving)
         ):
@@ -76,6 +64,19 @@ def _entries(program: Program, moving: set[int]) -> Iterator[tuple[Key, Entry]]:
                     yield (each.outputs[0], number, *key), Entry(choice, depth)
         elif found := _choice_at(program, moving, each):
             yield each.outputs[:1], Entry(found, 0)
+
+
+def _sloped(program: Program, moving: set[int]) -> Iterator[Instruction]:
+    """The instructions that may make a kink. Those behind the shift of logsumexp cannot."""
+    needed, unsigned = set(program.outputs), unsigned_slots(program)
+    for each in reversed(program.instructions):
+        if each.name != "stop_gradient" and needed.intersection(each.outputs):
+            needed.update(each.inputs)
+    for each in program.instructions:
+        if needed.intersection(each.outputs) and moving.intersection(each.inputs):
+            is_unsigned = each.inputs[0] in unsigned and _is_float(program.avals[each.inputs[0]])
+            if not (each.name == "abs" and is_unsigned):
+                yield each
 
 
 def _of_body(call: Instruction, moving: set[int], number: int) -> list[tuple[Key, Entry]]:
@@ -114,7 +115,6 @@ def _is_opened(call: Instruction, moving: set[int]) -> bool:
     """Whether to go by the primal, and not the rule. The kinks in a softplus's primal cancel."""
     if not _is_plain(call.bodies[0].program):
         return False
-
     has_norm = any(isinstance(e.choice, norms.Norm) for _, e in _of_body(call, moving, 0))
     return has_norm or any(_rule_chooses(body.program) for body in call.bodies[1:])
 
