@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from benchmarks import derivatives
 from jaxsimplex import batched, minimize
 from tests.helpers import bowl, by_precision
 
@@ -191,6 +192,13 @@ def test_a_degenerate_vertex_lies_on_its_bounds():
 
     solutions = batched(solve)(A, x)
     assert solutions.exact.mean() > 0.5 and not solutions.x[solutions.exact, 2:].any()
+
+
+@pytest.mark.slow
+def test_a_stiff_hinge_that_is_barely_off_is_not_kept_on():
+    """Were it on, with its weight of 1e6, x would be 1e-10 beyond its edge."""
+    errors, solutions = derivatives.errors("hinges", 8, 1024, 1225, "float64")
+    assert solutions.exact.mean() > 0.99 and errors[solutions.exact].max() < 1e-6
 
 
 def test_an_exact_point_lies_on_its_kinks_and_bounds():

@@ -56,9 +56,8 @@ def certificate_of(
     zeros = jnp.zeros_like(subspace.offsets), jnp.zeros_like(optimum.x)
     # Or a problem that is masked would still spread NaN through reverse mode.
     is_solved &= jnp.isfinite(optimum.weights.sum() + optimum.directions.sum())
-    found = Certificate(
-        optimum, basis, Unknowns(optimum.x, value, optimum.weights, *zeros), is_solved
-    )
+    weights = where(is_solved, optimum.weights, 0)
+    found = Certificate(optimum, basis, Unknowns(optimum.x, value, weights, *zeros), is_solved)
     prices, pins = balance(optimum.setting, basis, conditions(problem, found, found.unknowns)[1].x)
     return found._replace(unknowns=found.unknowns._replace(equalities=prices, pins=pins))
 

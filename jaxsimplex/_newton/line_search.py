@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxsimplex._arrays import epsilon, larger, select, smaller, where
 from jaxsimplex._newton import resolution
 from jaxsimplex._newton.local import Local, Piece, evaluate, is_own_model, named
-from jaxsimplex._newton.model import penalty
+from jaxsimplex._newton.model import penalty, rounded_from
 from jaxsimplex._newton.state import Iterate
 from jaxsimplex._newton.task import Task
 from jaxsimplex._problem.problem import DEFAULT_TOL
@@ -79,4 +79,7 @@ def _ties_after(task: Task, state: Iterate, share: Array, has_erred: Array) -> t
     bent = length * smaller(curvature * task.distance(state.origin, target), 1)
     bent = where(state.num_models == 0, old, bent)
     ties = where(has_erred, 0, bent), where(has_erred, larger(4 * length, old), bent)
-    return larger(ties[0], resolution.tie(x)), larger(ties[1], resolution.tie(x))
+    # No wider than the held cuts need, or a stiff piece could be kept just beyond its edge.
+    blur = resolution.noise(x) * jnp.max(rounded_from(state.model)[: x.size] / task.size_at(x))
+    least = smaller(larger(blur, resolution.residual(x)), resolution.tie(x))
+    return larger(ties[0], least), larger(ties[1], resolution.tie(x))

@@ -111,6 +111,12 @@ def _levelled(model: Model, base: Cut, length: Array) -> Model:
     )
 
 
+def rounded_from(model: Model) -> Array:
+    """How large the terms are from which the held cuts fix each free variable."""
+    _, slots, cuts = model
+    return dot(where(slots.is_held, cuts.terms, 0), jnp.abs(slots.directions))
+
+
 def excesses(setting: Setting, rows: Array, x: Array) -> Array:
     """By how much each constraint, lower bound and upper bound is exceeded: row i + 1 at i."""
     return jnp.concatenate([rows, setting.lower - x, x - setting.upper])

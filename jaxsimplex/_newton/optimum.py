@@ -8,6 +8,7 @@ from jax import Array
 from jaxsimplex._arrays import dot, epsilon, smaller, where
 from jaxsimplex._newton import resolution
 from jaxsimplex._newton.local import Piece
+from jaxsimplex._newton.model import rounded_from
 from jaxsimplex._newton.state import CONVERGED, Iterate
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle.measures import smallest
@@ -51,8 +52,8 @@ def is_verified(task: Task, end: Iterate) -> Array:
 
 def on_bounds(problem: Problem, setting: Setting, end: Iterate) -> Array:
     """Its point, exactly on each bound that it is within rounding of."""
-    x, (_, slots, cuts) = end.local.x, end.model
-    terms = dot(where(slots.is_held, cuts.terms, 0), jnp.abs(slots.directions))[: x.size]
+    x, cuts = end.local.x, end.model.cuts
+    terms = rounded_from(end.model)[: x.size]
     sizes = setting.subspace.sizes(jnp.abs(x) + smallest(problem))
     # At an ill-conditioned vertex, moving one variable by all of its error would break other rows.
     rounding = 8 * epsilon(x) * (sizes + setting.subspace.sizes(terms))
