@@ -1,7 +1,8 @@
 """The first call in a new process, beside that of qpax: 8 variables, 64 rows, 4,096 problems.
 
-Each time includes tracing, compiling and solving, but no import. The last column is for a second
-process, which finds the first one's compilations in JAX's persistent cache.
+Each time includes tracing, compiling and solving, but no import. The machine's speed drifts, so
+each case is divided by a run of qpax just before it, and the median ratio is shown. The last
+column is for a process that finds its compilations in JAX's persistent cache.
 """
 
 import argparse
@@ -71,8 +72,9 @@ CASES = {
 
 def first_call(case, cache):
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     family, make = CASES[case]
     data, solve = family.draw(np.random.default_rng(0), COUNT), make()
     jax.block_until_ready(jnp.ones(1) + 1)  # starts the backend
@@ -83,15 +85,20 @@ def first_call(case, cache):
     return seconds
 
 
-def in_two_processes(case):
+def in_new_process(case, cache=""):
+    command = [sys.executable, "-m", __spec__.name, "--case", case, "--cache", cache]
+    return float(subprocess.check_output(command))
+
+
+def from_cache(case):
     with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-m", __spec__.name, "--case", case, "--cache", cache]
-        return [float(subprocess.check_output(command)) for _ in range(2)]
+        return [in_new_process(case, cache) for _ in range(2)][1]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--cached", action="store_true", help="fill the last column")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     parser.add_argument("--cache", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -99,10 +106,16 @@ def main():
         print(first_call(options.case, options.cache))
         return
     print_machine("qpax")
-    times = np.min([list(map(in_two_processes, CASES)) for _ in range(options.repeats)], axis=0)
-    print_header("First call", "Seconds", "Ratio to qpax", "From the cache, s")
-    for case, (cold, cached) in zip(CASES, times, strict=True):
-        print_row(case, f"{cold:.1f}", f"{cold / times[0, 0]:.1f}×", f"{cached:.1f}")
+    print_header("First call", "Seconds", "qpax's", "Ratio", "Range", "From the cache, s")
+    peer, *cases = CASES
+    for case in cases:
+        times = np.array(
+            [[in_new_process(peer), in_new_process(case)] for _ in range(options.repeats)]
+        )
+        (theirs, ours), ratios = np.median(times, 0), times[:, 1] / times[:, 0]
+        spread = f"{np.median(ratios):.1f}×", f"{ratios.min():.1f} to {ratios.max():.1f}"
+        cached = f"{from_cache(case):.1f}" if options.cached else ""
+        print_row(case, f"{ours:.1f}", f"{theirs:.1f}", *spread, cached)
 
 
 if __name__ == "__main__":
