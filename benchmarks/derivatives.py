@@ -7,7 +7,6 @@ or a slack may be as near as 1e-4 to a change of active set.
 """
 
 import argparse
-import functools
 import sys
 import zlib
 
@@ -61,8 +60,9 @@ def planted(name, size, count, seed, dtype):
     if "root" in directions:  # it is a constant, which is among the data to be rounded with them
         directions["root"] *= 0
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-        solved = jax.jit(jax.vmap(functools.partial(reference, kind, dtype)))
-        *known, holds = jax.tree.map(np.asarray, solved(data, x, *rest, directions))
+        # One at a time, since two batched factorizations side by side can deadlock in jaxlib.
+        solved = jax.lax.map(lambda one: reference(kind, dtype, *one), (data, x, *rest, directions))
+        *known, holds = jax.tree.map(np.asarray, solved)
     assert holds.sum() >= count, (
         f"Only {holds.sum()} of {holds.size} {name} problems kept their set."
     )

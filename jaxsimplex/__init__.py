@@ -6,6 +6,7 @@ from jaxsimplex._methods.ellipsoid import Ellipsoid
 from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._minimize import minimize
 from jaxsimplex._optax import as_optax
+from jaxsimplex._problem.black_box import black_box
 from jaxsimplex._solution import Solution, Status
 from jaxsimplex._stepwise import Solver
 
@@ -19,6 +20,7 @@ __all__ = [
     "Status",
     "as_optax",
     "batched",
+    "black_box",
     "minimize",
     "plot",
     "rates",

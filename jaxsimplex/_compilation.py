@@ -43,7 +43,9 @@ def solve_compiled(problem: Problem) -> Solution:
             if jax.device_get(solution.status) == Status.OPTIMAL:
                 return solution
             log_failure()
-        return _quickly_jitted(problem)
+        solution = _quickly_jitted(problem)
+        # Or an error on the host would surface only when the result is read.
+        return jax.block_until_ready(solution) if problem.has_black_box else solution
     if guess and (successes := watched_successes()) is not None:
         solution = _guess_alone(guess)
         successes.append(solution.success)

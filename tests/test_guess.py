@@ -18,10 +18,10 @@ from jaxsimplex._newton import guess
 from jaxsimplex._newton.columns import column
 from jaxsimplex._newton.local import evaluate
 from jaxsimplex._newton.model import rebased
-from jaxsimplex._oracle.form import AFFINE, CURVED, QUADRATIC, UNKNOWN, Form, forms_of
 from jaxsimplex._oracle.setting import prepare
 from jaxsimplex._problem.precision import in_dtype
 from jaxsimplex._problem.problem import read_problem
+from jaxsimplex._program.forms import AFFINE, CURVED, QUADRATIC, UNKNOWN, Form
 from jaxsimplex._solver import loop
 from tests.helpers import assert_solved, bowl, by_precision
 
@@ -48,14 +48,14 @@ FORMS = {
     "relu": (lambda x: jax.nn.relu(x).sum(), Form(AFFINE, True)),
     "where": (lambda x: jnp.where(x > 0, x**2, 0).sum(), Form(QUADRATIC, True)),
     "norms": (lambda x: jnp.linalg.norm(jnp.stack([x, x - 1]), axis=1).sum(), Form(CURVED, True)),
-    "no second derivative": (opaque, Form(UNKNOWN)),
+    "no second derivative": (opaque, Form(UNKNOWN, True)),
 }
 
 
 @pytest.mark.parametrize("name", FORMS)
 def test_the_form_is_read_from_the_trace(name):
     function, form = FORMS[name]
-    assert forms_of(read_problem(function, np.ones(3), ()).structure).objective == form
+    assert read_problem(function, np.ones(3), ()).forms.objective[:2] == form[:2]
 
 
 def test_only_the_default_method_guesses():

@@ -11,8 +11,8 @@ from benchmarks import sweep
 from jaxsimplex import Solver, Status, batched, minimize
 from jaxsimplex._oracle import subgradients
 from jaxsimplex._problem.problem import read_problem
-from jaxsimplex._problem.program import all_equations
-from jaxsimplex._problem.recast import recast
+from jaxsimplex._program.program import all_equations
+from jaxsimplex._program.recast import recast
 from tests.helpers import assert_solved
 
 WIDE = np.dtype("float64")

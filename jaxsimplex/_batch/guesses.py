@@ -12,7 +12,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from jaxsimplex._problem.program import nested_jaxprs
+from jaxsimplex._program.program import nested_jaxprs
 
 _watch: contextvars.ContextVar[tuple[Any, list[Array]] | None] = contextvars.ContextVar(
     "watch", default=None

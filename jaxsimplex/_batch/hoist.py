@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxsimplex._oracle import subgradients
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._problem.program import Instruction, Program
+from jaxsimplex._program.program import Instruction, Program
 
 # These cost nothing where they are used, and would cost memory if stored.
 _FREE = {"broadcast_in_dim", "iota"}
@@ -43,7 +43,7 @@ def _split(program: Program) -> tuple[Program, Program, tuple[int, ...]]:
         if slot in from_data
     }
     late = [each for each in program.instructions if not stored.intersection(each.outputs)]
-    late = _needed(late, program.outputs)
+    late = list(_needed(program, late, program.outputs))
     read = stored.intersection(program.outputs).union(
         *(stored.intersection(each.inputs) for each in late)
     )
@@ -65,7 +65,7 @@ def _split(program: Program) -> tuple[Program, Program, tuple[int, ...]]:
     late = list(map(with_long_rows, late))
     before = dataclasses.replace(
         program,
-        instructions=tuple(_needed(early, passed)),
+        instructions=_needed(program, early, passed),
         inputs=tuple(data),
         outputs=tuple(passed),
         key=("before", program.key),
@@ -88,11 +88,8 @@ def _is_fixed(each: Instruction, moving: set[int]) -> bool:
     return bool(each.outputs) and not moving.intersection(each.inputs)
 
 
-def _needed(instructions: list[Instruction], outputs: Any) -> list[Instruction]:
+def _needed(program: Program, among: list[Instruction], outputs: Any) -> tuple[Instruction, ...]:
     """Those that the outputs depend on, and those that only have effects, such as printing."""
-    wanted, kept = set(outputs), []
-    for each in reversed(instructions):
-        if wanted.intersection(each.outputs) or not each.outputs:
-            wanted.update(each.inputs)
-            kept.append(each)
-    return kept[::-1]
+    effects = [each for each in among if not each.outputs]
+    wanted = [*outputs, *(slot for each in effects for slot in each.inputs)]
+    return (*dataclasses.replace(program, instructions=tuple(among)).needed_for(wanted), *effects)

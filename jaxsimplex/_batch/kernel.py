@@ -24,18 +24,19 @@ from jax.extend import core
 
 from jaxsimplex._arrays import leaves_and_tree, zeros_like
 from jaxsimplex._batch.stand_ins import is_split_by_xla, stand_in_for
-from jaxsimplex._problem.program import nested_jaxprs, shapes_of
+from jaxsimplex._program.program import nested_jaxprs, shapes_of
 
 _CALLS = {"cond", "custom_jvp_call", "custom_vjp_call", "jit", "scan", "while"}
 _OPERATIONS = set(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
     bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate convert_element_type copy cos
-    cosh cumlogsumexp cummax cummin cumprod cumsum div dot_general dynamic_slice
-    dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite
-    le lgamma log log1p logistic lt max min mul ne neg not or pad pow reduce reduce_and reduce_max
-    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n
-    shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
-    tan tanh tile transpose unstack xor""".split()  # noqa: SIM905
+    cosh cumlogsumexp cummax cummin cumprod cumsum digamma div dot_general dynamic_slice
+    dynamic_update_slice eq eq_to erf erf_inv erfc exp exp2 expm1 floor gather ge gt integer_pow
+    iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or pad
+    optimization_barrier polygamma pow reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt select_n shift_right_arithmetic sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+    xor""".split()  # noqa: SIM905
 )
 # Beyond this size a kernel gains nothing.
 _LARGEST_ARRAY = 2**15
@@ -96,7 +97,7 @@ def call_as_kernel(jitted: Any, *args: Any) -> Any:
 def _first_entry(array: Any) -> Any:
     if array.ndim:
         array = lax.reshape(lax.slice(array, (0,) * array.ndim, (1,) * array.ndim), ())
-    return lax.convert_element_type(array, np.float32)
+    return lax.convert_element_type(array.real if jnp.iscomplexobj(array) else array, np.float32)
 
 
 def _first_unsupported(jaxpr: Any) -> Any:

@@ -16,7 +16,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxsimplex._arrays import leaves_and_tree
-from jaxsimplex._problem.program import shapes_of
+from jaxsimplex._program.program import shapes_of
 
 # Every other platform is treated as a GPU is.
 CPU, GPU, NO_FLOAT64 = "cpu", "gpu", "no float64"

@@ -17,6 +17,7 @@ from jaxsimplex._batch.schedule import run
 from jaxsimplex._batch.working import work_on
 from jaxsimplex._derivatives.certificate import multipliers_of, solve_certified
 from jaxsimplex._derivatives.conditions import Certificate, Unknowns, conditions, respond
+from jaxsimplex._problem.black_box import NO_DERIVATIVE
 from jaxsimplex._problem.precision import as_given, packed, unpacked
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._report import summarize
@@ -55,6 +56,8 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
     if not moving:
         solution = solve_differentiably(problem)
         return solution, jax.tree.map(_zero_tangent, solution)
+    if problem.has_black_box:
+        raise TypeError(NO_DERIVATIVE)
     return _with_changes(problem, moving)
 
 

@@ -114,8 +114,11 @@ def shifted(facets: Facet, move: Array, drop: Array) -> tuple[Array, Array]:
     """The slacks and roundings from a new best point. A lower value deepens every past cut."""
     deeper = facets.of_goal * drop
     lost = epsilon(move) / 2 * (dot(jnp.abs(facets.normal), jnp.abs(move)) + deeper)
-    slack = larger(facets.slack - dot(facets.normal, move) - deeper, 0) + lost
-    return slack, where(facets.rounding > 0, facets.rounding + lost, 0)  # x can lie on a bound
+    slack = larger(facets.slack - dot(facets.normal, move) - deeper, 0)
+    # A side has no rounding, since x can lie on it. Its weight may be huge, so it errs outward.
+    is_rounded = facets.rounding > 0
+    slack += where(is_rounded, lost, 4 * lost + epsilon(move) * slack)
+    return slack, where(is_rounded, facets.rounding + lost, 0)
 
 
 def prove(cone: Cone, room: Room, is_mixed: Array) -> Proof:

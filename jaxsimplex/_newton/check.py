@@ -29,7 +29,6 @@ from jaxsimplex._newton.local import Local, evaluate, varies
 from jaxsimplex._newton.model import Model, penalty
 from jaxsimplex._newton.state import Iterate
 from jaxsimplex._newton.task import Task
-from jaxsimplex._oracle.form import forms_of
 from jaxsimplex._oracle.rounding import APART, CHARGE
 from jaxsimplex._oracle.rows import UNPRICED
 from jaxsimplex._oracle.setting import Setting
@@ -71,7 +70,7 @@ def check(
     doubt = eps / 4 * sizes
     fall, count = _fall_within_bounds(setting, local.x, residual, doubt), jnp.int32(0)
     doubts = dot(jnp.abs(slots.directions), doubt)
-    if forms_of(problem.structure).has_one_hessian:
+    if problem.forms.has_one_hessian:
         # The directions only scale the slope, which must be mere rounding in itself.
         cancels = jnp.all(jnp.abs(residual) <= 4 * (residual.size + 3) * eps * sizes)
         slopes = jnp.abs(dot(slots.directions, residual)) + doubts

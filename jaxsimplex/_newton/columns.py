@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxsimplex._arrays import entry, is_at
-from jaxsimplex._problem.program import bind
+from jaxsimplex._program.program import bind
 
 # In a linear function, these keep a vector's zeros if one operand has them, or if all do.
 _SCALINGS, _SUMS = {"mul", "div"}, {"add", "add_any", "sub", "neg", "convert_element_type"}

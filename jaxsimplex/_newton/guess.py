@@ -15,7 +15,6 @@ from jaxsimplex._newton.optimum import Optimum, is_verified, on_bounds, optimum_
 from jaxsimplex._newton.state import CONVERGED, Iterate
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import measures, rounding
-from jaxsimplex._oracle.form import forms_of
 from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._pieces import naming
@@ -50,7 +49,7 @@ class Guess(NamedTuple):
 def is_guessed(problem: Problem) -> bool:
     """Whether a solve begins with a guess. A history is there to show cuts, so it rules one out."""
     structure = problem.structure
-    return structure.method.guesses and not structure.history and forms_of(structure).allow_guess
+    return structure.method.guesses and not structure.history and problem.forms.allow_guess
 
 
 @jax.jit
@@ -59,7 +58,7 @@ def guess(problem: Problem, setting: Setting, is_wanted: Array) -> Guess:
     most = jnp.minimum(problem.max_steps - 1, _STEPS + _STEPS_A_VARIABLE * problem.start.size)
     start, forms = (
         jnp.clip(problem.start, setting.lower, setting.upper),
-        forms_of(problem.structure),
+        problem.forms,
     )
     none = Piece(jnp.full(start.size, UNPRICED, jnp.int32), {}), jnp.zeros_like(start)
     task = Task(problem, setting, most)
@@ -117,7 +116,7 @@ def guess(problem: Problem, setting: Setting, is_wanted: Array) -> Guess:
 def _data_terms(problem: Problem, end: Iterate) -> Array:
     x, rows = end.local.x, end.model.cuts.row
     terms = rounding.linearize(problem, "objective", x)[2](jnp.ones(1, x.dtype))
-    if forms_of(problem.structure).has_curved_rows:
+    if problem.forms.has_curved_rows:
         weights = jnp.zeros(1 + problem.num_constraints, x.dtype)
         weights = weights.at[jnp.maximum(rows, 0)].add(end.model.slots.prices, mode="drop")
         terms += rounding.linearize(problem, "constraints", x)[2](weights[1:])

@@ -21,8 +21,8 @@ from jaxsimplex._newton.residuals import Residuals, residuals_at
 from jaxsimplex._newton.separation import Separator
 from jaxsimplex._newton.state import FAILED, NEW, ROOM, SAME, Iterate, Step
 from jaxsimplex._newton.task import Task
-from jaxsimplex._oracle.form import AFFINE, forms_of
 from jaxsimplex._oracle.rows import UNPRICED, is_of
+from jaxsimplex._program.forms import AFFINE
 
 _MOST_BACKTRACKS = 20
 # In units of `natural_size`, by item size: where a linear program begins. Refinement restores the
@@ -106,7 +106,7 @@ def _radius(task: Task, state: Iterate) -> Array:
 
 def _ridge(task: Task, state: Iterate) -> Array | None:
     """Until a constraint has a weight nothing curves, and a box's corner is a poor aim."""
-    forms, local, (_, slots, cuts) = forms_of(task.problem.structure), state.local, state.model
+    forms, local, (_, slots, cuts) = task.problem.forms, state.local, state.model
     if task.is_polish or not forms.has_curved_rows or forms.objective.degree > AFFINE:
         return None
     size, is_curved = task.size_at(local.x), is_of(task.problem, cuts.row, "constraints")

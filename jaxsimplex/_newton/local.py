@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import where
+from jaxsimplex._arrays import smaller, where
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.form import AFFINE, forms_of
+from jaxsimplex._oracle.measures import smallest
 from jaxsimplex._oracle.rows import is_of, span_of
 from jaxsimplex._pieces import naming
 from jaxsimplex._pieces.naming import Choices
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._program.forms import AFFINE
 
 # Up to this many, a mask picks a row. An index would be transposed into a scatter, which is slow.
 _FEW_ROWS = 64
@@ -59,19 +60,19 @@ def has_walls(problem: Problem) -> bool:
 
 
 def has_hessian(problem: Problem) -> bool:
-    return forms_of(problem.structure).has_hessian or has_walls(problem)
+    return problem.forms.has_hessian or has_walls(problem)
 
 
 def is_own_model(problem: Problem) -> bool:
     """Whether the Hessian and the normals are the same at every point."""
-    forms = forms_of(problem.structure)
+    forms = problem.forms
     is_bent = has_level(problem) and forms.objective.degree > AFFINE
     return forms.has_one_hessian and not (is_bent or has_walls(problem))
 
 
 def varying(problem: Problem) -> list[str]:
     """The functions whose held pieces are evaluated again at each point."""
-    is_curved = forms_of(problem.structure).has_curved_rows
+    is_curved = problem.forms.has_curved_rows
     others = ["constraints"] * is_curved + ["walls"] * has_walls(problem)
     return list(dict.fromkeys([*named(problem), *others]))
 
@@ -153,4 +154,16 @@ def _objective(problem: Problem, x: Array) -> tuple[Array, Array]:
 
 def _linearize(problem: Problem, pieces: Piece, x: Array) -> tuple[Array, Callable[[Array], Array]]:
     values = functools.partial(piece_values, problem, varying(problem), pieces)
-    return functions.pull_back(values, x, functions.has_loops(problem))
+    near = x if problem.structure.is_polish or not varying(problem) else for_slopes(problem, x)
+    heights, pull_back = functions.pull_back(values, near, functions.has_loops(problem))
+    return heights if near is x else values(x), pull_back
+
+
+def for_slopes(problem: Problem, x: Array) -> Array:
+    """Where the guess takes the rows' slopes at `x`, so that each is that of one piece."""
+    if not functions.has_mixed_kinks(problem, "constraints"):
+        return x
+    largest = jnp.abs(x).max()
+    return functions.off_kinks(
+        problem, x, where(largest > smallest(problem), smaller(largest, 1), 1)
+    )

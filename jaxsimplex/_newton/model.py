@@ -20,7 +20,6 @@ from jaxsimplex._newton.local import (
 )
 from jaxsimplex._newton.slots import Curvature, Slots, factor
 from jaxsimplex._newton.task import Task
-from jaxsimplex._oracle.form import forms_of
 from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row, is_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
@@ -134,7 +133,7 @@ def own_values(setting: Setting, cuts: Cut, local: Local) -> Array:
 
 def penalty(problem: Problem, setting: Setting, cuts: Cut, weights: Array, local: Local) -> Array:
     """What curved constraints add to the Lagrangian. A row with no weight may be -inf."""
-    if not forms_of(problem.structure).has_curved_rows:
+    if not problem.forms.has_curved_rows:
         return jnp.zeros_like(local.value)
     counts = is_of(problem, cuts.row, "constraints") & (weights > 0)
     return where(counts, weights * own_values(setting, cuts, local), 0).sum()
@@ -143,7 +142,7 @@ def penalty(problem: Problem, setting: Setting, cuts: Cut, weights: Array, local
 def rebased(task: Task, cuts: Cut, old: Local, new: Local) -> Cut:
     """The cuts with their heights at a new point. Affine rows and bounds are read there afresh."""
     problem, setting = task.problem, task.setting
-    move, are_affine = new.x - old.x, forms_of(problem.structure).has_affine_rows
+    move, are_affine = new.x - old.x, problem.forms.has_affine_rows
     is_affine = is_of(problem, cuts.row, "bounds", *["constraints"] * are_affine)
     carried = cuts.height + dot(cuts.normal, with_level(problem, move, 0))
     terms = dot(cuts.steepness, setting.subspace.sizes(new.x))

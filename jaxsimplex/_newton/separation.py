@@ -20,12 +20,11 @@ from jaxsimplex._arrays import (
 from jaxsimplex._newton import resolution
 from jaxsimplex._newton.columns import column
 from jaxsimplex._newton.cuts import Cut, cut_of, plane_of
-from jaxsimplex._newton.local import Local, Piece, named
+from jaxsimplex._newton.local import Local, Piece, for_slopes, named
 from jaxsimplex._newton.model import excesses
 from jaxsimplex._newton.slots import Slots
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.form import forms_of
 from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, span_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._pieces import naming
@@ -44,7 +43,8 @@ class Separator:
         self.slope_sizes, self.reach = slope_sizes, reach
         self.pull_back = None
         if task.problem.num_constraints and "constraints" not in named(task.problem):
-            self.pull_back = functions.linearize(task.problem, "constraints", local.x)[1]
+            near = for_slopes(task.problem, local.x)
+            self.pull_back = functions.linearize(task.problem, "constraints", near)[1]
 
     def violated(
         self, move: Array, tolerated: Array, slots: Slots, is_probing: Array | None
@@ -55,7 +55,7 @@ class Separator:
         ways = [functools.partial(self._row, target, tolerated)]
         if self.seeds is not None:
             ways.insert(0, functools.partial(_worst, self.seeds, move))
-        if not task.is_polish and not forms_of(task.problem.structure).has_affine_rows:
+        if not task.is_polish and not task.problem.forms.has_affine_rows:
             ways.append(functools.partial(self._tangent, target, tolerated))
         cut = ways[0]()
         for way in ways[1:]:
@@ -91,9 +91,11 @@ class Separator:
         """That of a row at the target. A curved row that is held has its curvature in the model."""
         problem, setting = self.task.problem, self.task.setting
         point = setting.place(jnp.clip(target, setting.lower, setting.upper))
-        rows, pull_back = functions.linearize(problem, "constraints", point)
+        rows, pull_back = functions.linearize(problem, "constraints", for_slopes(problem, point))
+        if functions.has_mixed_kinks(problem, "constraints"):
+            rows = functions.values(problem, "constraints", point)
         passed = tolerated[: rows.size]
-        if forms_of(problem.structure).has_curved_rows:
+        if problem.forms.has_curved_rows:
             passed = where(passed > 0, jnp.inf, passed)
         index = rough_argmax(where(rows < jnp.inf, rows - passed, 0))
         plane = entry(rows, index), pull_back(is_at(index, rows.size).astype(point.dtype))

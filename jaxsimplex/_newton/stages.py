@@ -10,7 +10,6 @@ from jaxsimplex._newton.model import excesses_at
 from jaxsimplex._newton.residuals import Residuals
 from jaxsimplex._newton.state import CONVERGED, NEW, ROOM, SAME, Iterate
 from jaxsimplex._newton.task import Task
-from jaxsimplex._oracle.form import forms_of
 from jaxsimplex._oracle.rows import UNPRICED
 from jaxsimplex._problem.problem import DEFAULT_TOL
 
@@ -51,7 +50,7 @@ def may_remodel(task: Task, state: Iterate) -> Array:
 def _of_guess(task: Task, state: Iterate, now: Residuals, shrinks: Array) -> tuple[Array, Array]:
     """Its check needs the last digit, and a feasible point. A stall may yet pass it, inexactly."""
     problem, local, (_, slots, cuts) = task.problem, state.local, state.model
-    forms, eps, is_fresh = forms_of(problem.structure), epsilon(local.x), state.num_uses == 1
+    forms, eps, is_fresh = problem.forms, epsilon(local.x), state.num_uses == 1
     small = DEFAULT_TOL[local.x.dtype.itemsize] * now.scale
     is_tiny = now.energy < small / 100
     is_feasible = jnp.all(excesses_at(task.setting, local) <= 0) | state.step.has_forgiven

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsimplex._problem.program import Instruction, Program
-from jaxsimplex._problem.rules import is_differentiable
+from jaxsimplex._program.program import Instruction, Program
+from jaxsimplex._program.rules import is_differentiable
 
 Evaluate = Callable[[Program, Sequence[Any]], list[Array]]
 

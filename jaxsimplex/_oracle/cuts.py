@@ -1,5 +1,6 @@
 """The one place where the search calls the user's functions: a point in, a cut out."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,14 @@ from jaxsimplex._arrays import (
     epsilon,
     is_at,
     larger,
+    ratio,
     rough_argmax,
     select,
     smaller,
     where,
 )
 from jaxsimplex._oracle import edges, functions, rounding
+from jaxsimplex._oracle.measures import smallest
 from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
@@ -104,11 +107,12 @@ def ask(
     is_spared = is_outside if known is None else is_outside | is_known
 
     def evaluate() -> Cut:
-        if not problem.num_equalities:
+        if not (problem.num_equalities or problem.has_black_box):
             return _as_cut(
                 problem, setting, point, _evaluate(problem, setting, box, best, point, point)
             )
-        x = smaller(larger(lifted, setting.lower), setting.upper)  # the bounds may have slack
+        # The bounds may have slack, and under `vmap` this branch is run for any point.
+        x = smaller(larger(lifted, setting.lower), setting.upper)
         plane = _evaluate(problem, setting, box, best, point, x)
         clipped = dot(jnp.abs(plane.gradient), jnp.abs(lifted - x))
         plane = plane._replace(debt=plane.debt + clipped)
@@ -125,16 +129,21 @@ def ask(
     return cut if known is None else select(is_known & ~is_outside, known, cut), ~is_spared
 
 
-def ask_violated(problem: Problem, setting: Setting, box: Box, point: Array, most: int) -> Cut:
+def ask_violated(
+    problem: Problem, setting: Setting, box: Box, best: Cut, point: Array, most: int
+) -> Cut:
     """A stack of the `most` constraints that are violated most, by one pull-back each."""
-    rows, pull_back = functions.linearize(problem, "constraints", setting.place(point))
+    x = setting.place(point)
+    rows, pull_back, _ = _linearize(problem, setting, "constraints", best, point, x)
     weights = box.weights[: rows.size]
     excesses, indices = lax.top_k((rows - box.slack[: rows.size]) * weights, min(most, rows.size))
 
     def cut(excess: Array, index: Array) -> Cut:
-        gradient = pull_back(where(is_at(index, rows.size), weights, 0))
+        gradient, debt = pull_back(where(is_at(index, rows.size), weights, 0))
         tier = lax.select(excess > 0, Tier.ROWS, Tier.NOWHERE)
-        return _as_cut(problem, setting, point, _plane(tier, 1 + index, excess, gradient))
+        return _as_cut(
+            problem, setting, point, _plane(tier, 1 + index, excess, gradient, debt=debt)
+        )
 
     return jax.vmap(cut)(excesses, indices)
 
@@ -161,9 +170,9 @@ def _evaluate(
     problem: Problem, setting: Setting, box: Box, best: Cut, point: Array, x: Array
 ) -> _Plane:
     def objective() -> _Plane:
-        (value,), gradient_of, terms_of = rounding.linearize(problem, "objective", x)
+        (value,), gradient_of, terms_of = _linearize(problem, setting, "objective", best, point, x)
         one = jnp.ones(1, x.dtype)
-        gradient, drop = gradient_of(one), best.value - value
+        (gradient, debt), drop = gradient_of(one), best.value - value
         # Terms that are not many times the value matter little, however they follow it.
         age = where(best.hidden > 8 * jnp.abs(value), _factor(value, best.value), 1)
         age *= best.age * _factor(dot(point, point), dot(best.x, best.x))
@@ -173,29 +182,66 @@ def _evaluate(
         is_old = age > (_MOST_AGE_IN_FLOAT32 if problem.data_eps > 1e-10 else _MOST_AGE)
         is_due = (best.tier < Tier.OBJECTIVE) | (((drop > 0) | is_above) & is_old)
         hidden, age = lax.cond(is_due, lambda: (terms_of(one), one[0]), lambda: (best.hidden, age))
-        plane = _plane(Tier.OBJECTIVE, np.int32(OBJECTIVE), value, gradient, hidden=hidden, age=age)
+        plane = _plane(
+            Tier.OBJECTIVE, np.int32(OBJECTIVE), value, gradient, debt=debt, hidden=hidden, age=age
+        )
         return _or_edge(problem, setting, "objective", x, plane)
 
     count = problem.num_constraints
     if not count:
         return objective()
-    rows, gradient_of, terms_of = rounding.linearize(problem, "constraints", x)
+    rows, gradient_of, terms_of = _linearize(problem, setting, "constraints", best, point, x)
     excess = (rows - box.slack[:count]) * box.weights[:count]
     index = rough_argmax(excess)
 
     def constraint() -> _Plane:
         chosen = where(is_at(index, count), box.weights[:count], 0)
-        plane = _plane(Tier.ROWS, 1 + index, entry(excess, index), gradient_of(chosen))
-        if problem.has_curved_constraints:  # the terms of an affine row show in its slope
+        gradient, debt = gradient_of(chosen)
+        plane = _plane(Tier.ROWS, 1 + index, entry(excess, index), gradient, debt=debt)
+        if not problem.forms.has_affine_rows:  # the terms of an affine row show in its slope
             plane = plane._replace(hidden=terms_of(chosen))
         if not problem.structure.feas_tol_given:
-            debt = _SLACK_CHARGE * entry(box.slack[:count] * box.weights[:count], index)
-            plane = plane._replace(debt=where(best.tier == Tier.OBJECTIVE, debt, 0))
+            charge = _SLACK_CHARGE * entry(box.slack[:count] * box.weights[:count], index)
+            plane = plane._replace(debt=where(best.tier == Tier.OBJECTIVE, debt + charge, debt))
         return _or_edge(problem, setting, "constraints", x, plane)
 
     # Two pull-backs, so that a NaN in the branch not taken stays there.
     is_met = (entry(excess, index) <= 0) & edges.is_on_branch(problem, setting, "constraints", x)
     return lax.cond(is_met, objective, constraint)
+
+
+def _linearize(
+    problem: Problem, setting: Setting, name: str, best: Cut, point: Array, x: Array
+) -> tuple[Array, Callable[[Array], tuple[Array, Any]], rounding.Weighted]:
+    """The rows; and for weights on them, a slope and its debt, and the terms of the data.
+
+    The slope at x itself may be that of no piece, where kinks coincide. It is infinite where
+    equalities hold x on an edge. Then it is taken beside x, and the debt is how far that tangent
+    passes below the value.
+    """
+    has_walls = functions.num_edges(problem, name)[0] > 0
+    if functions.has_mixed_kinks(problem, name):
+        # A move of this length is as large as the terms, and so a small share of it survives them.
+        unit = smaller(ratio(best.terms, best.steepness.max(), 1), 1)
+        near = functions.off_kinks(problem, x, larger(unit, smallest(problem)))
+    elif has_walls and problem.num_equalities and not problem.has_black_box:
+        least = larger(jnp.abs(setting.subspace.lift(point) - x), epsilon(x) ** 2)
+        near = functions.beside(problem, x, larger(4 * epsilon(x) * jnp.abs(x), least))
+    else:
+        near = x
+    rows, gradient_of, terms_of = rounding.linearize(problem, name, near)
+    own = rows if near is x else functions.values(problem, name, x)
+
+    def slope_of(weights: Array) -> tuple[Array, Any]:
+        gradient = gradient_of(weights)
+        if has_walls:  # two equal bounds may hold a variable on an edge
+            gradient = where(setting.lower < setting.upper, gradient, 0)
+        if near is x:
+            return gradient, np.zeros((), x.dtype)
+        rise = where(weights > 0, weights * (own - rows), 0).sum()
+        return gradient, larger(rise + dot(gradient, near - x), 0)
+
+    return own, slope_of, terms_of
 
 
 def _factor(new: Array, old: Array) -> Array:

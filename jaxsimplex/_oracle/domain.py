@@ -5,6 +5,7 @@ faces. The program does: the argument of a logarithm, or the comparison that sel
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,65 +14,96 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsimplex._arrays import where
 from jaxsimplex._leaves import is_host_value
-from jaxsimplex._oracle import calls, subgradients
-from jaxsimplex._problem.flatten import flatten_whole
-from jaxsimplex._problem.program import Instruction, Program, shapes_of
+from jaxsimplex._oracle import branches, calls, subgradients
+from jaxsimplex._program.flatten import flatten_whole
+from jaxsimplex._program.forms import unsigned_slots
+from jaxsimplex._program.norms import exponent_of
+from jaxsimplex._program.program import Instruction, Program, shapes_of
 
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "convert_element_type"}
-_NEVER_NEGATIVE = {"abs", "square", "exp", "sqrt", "cosh"}
-# Where the argument must stay above a number.
-_LOWER_EDGES = {"log": 0.0, "sqrt": 0.0, "rsqrt": 0.0, "pow": 0.0, "log1p": -1.0}
-_OVERFLOWS = {"exp", "expm1", "cosh", "sinh"}
 _LOGIC = {"and": jnp.minimum, "or": jnp.maximum}
 _QUANTIFIERS = {"reduce_and", "reduce_or"}
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
 
-class _Walls(NamedTuple):
-    """The instructions that can leave the domain, and the slots that hold inf or NaN."""
+class _Wall(NamedTuple):
+    """The result is finite only while `side * (operand - limit)` is negative.
 
-    program: Program
-    instructions: tuple[Instruction, ...]
-    infinite: frozenset[int]
+    The operand of a `select_n` is the margin of its condition.
+    """
+
+    instruction: Instruction
+    side: int
+    limit: float
+
+
+class _Pole(NamedTuple):
+    denominator: int
+    # What it divides, if that moves and so may vanish with it.
+    numerator: int | None
 
 
 def wall_terms(program: Program, inputs: Sequence[Any]) -> list[Array]:
-    """Arrays that are positive beyond an edge, negative inside it, and smooth across it."""
-    walls, terms = _find_walls(program), []
-    slots = subgradients.all_slots(walls.program, inputs) if walls.instructions else {}
-    for each in walls.instructions:
-        operand = slots[each.inputs[0]]
-        if each.name == "select_n":
-            margin = _margin(each.inputs[0], walls.program.makers, slots)
-            terms.append(margin if each.inputs[2] in walls.infinite else -margin)
-        elif each.name in _OVERFLOWS:
-            size = jnp.abs(operand) if each.name.endswith("h") else operand
-            terms.append(size - float(np.log(np.finfo(operand.dtype).max)) / 2)
-        else:
-            terms.append(_LOWER_EDGES[each.name] - operand)
+    """Arrays that are positive beyond an edge, negative inside it, and smooth across it.
+
+    A branch that is not taken has no edge.
+    """
+    (program, walls), terms = _find_walls(program), []
+    slots = subgradients.all_slots(program, inputs) if walls else {}
+    results = branches.in_branches(program) & {wall.instruction.outputs[0] for wall in walls}
+    uses = branches.uses_of(program, slots, results) if results else {}
+    for each, side, limit in walls:
+        operand, result = each.inputs[0], each.outputs[0]
+        is_select = each.name == "select_n"
+        term = side * (_margin(operand, program.makers, slots) if is_select else slots[operand])
+        term, use = term - side * limit, uses.get(result, result not in results)
+        if use is not True:
+            term = where(use if np.shape(use) == term.shape else jnp.any(use), term, -1)
+        terms.append(term)
     return terms
 
 
 def pole_terms(program: Program, inputs: Sequence[Any]) -> list[Array]:
-    """The denominators. A convex function lives on one side of each one's zero."""
+    """The denominators. A convex function lives on one side of each true pole."""
     poles = _find_poles(program)
     slots = subgradients.all_slots(program, inputs) if poles else {}
-    return [slots[slot] for slot in poles]
+    return [slots[pole.denominator] for pole in poles]
+
+
+def numerators(program: Program, inputs: Sequence[Any]) -> list[Array]:
+    """For each entry of `pole_terms`, the size of what it divides; or 1 if that is fixed."""
+    slots, found = subgradients.all_slots(program, inputs), []
+    for below, above in _find_poles(program):
+        sizes = jnp.ones_like(slots[below]) if above is None else jnp.abs(slots[above])
+        fits = np.shape(sizes) == np.shape(slots[below])
+        found.append(sizes if fits else jnp.full_like(slots[below], sizes.max()))
+    return found
+
+
+def doubtful_poles(program: Program) -> np.ndarray:
+    """Marks the entries of `pole_terms` that may be removable."""
+    poles = _find_poles(program)
+    sizes = [program.avals[pole.denominator].size for pole in poles]
+    return np.repeat([pole.numerator is not None for pole in poles], sizes)
 
 
 @functools.lru_cache(maxsize=256)
 def count_edges(program: Program) -> tuple[int, int]:
     """How many entries `wall_terms` and `pole_terms` have."""
-    walls = _find_walls(program)
-    sizes = (walls.program.avals[each.inputs[0]].size for each in walls.instructions)
-    return sum(sizes), sum(program.avals[slot].size for slot in _find_poles(program))
+    opened, walls = _find_walls(program)
+    return (
+        sum(opened.avals[wall.instruction.inputs[0]].size for wall in walls),
+        sum(program.avals[pole.denominator].size for pole in _find_poles(program)),
+    )
 
 
 @functools.lru_cache(maxsize=256)
-def _find_walls(program: Program) -> _Walls:
+def _find_walls(program: Program) -> tuple[Program, tuple[_Wall, ...]]:
+    """The program opened, and its walls."""
     program = _opened(program)
-    moving, signed = program.depending_on(program.inputs[0]), _signed_slots(program)
+    moving, unsigned = program.depending_on(program.inputs[0]), unsigned_slots(program)
     infinite = {
         slot
         for slot, value in program.constants.items()
@@ -80,35 +112,40 @@ def _find_walls(program: Program) -> _Walls:
     conditions: set[int] = set()
     walls = []
     for each in program.instructions:
-        name, inputs = each.name, each.inputs
-        if name in _RESHAPES and inputs[0] in infinite:
+        if each.name in _RESHAPES and each.inputs[0] in infinite:
             infinite.update(each.outputs)
-        if not moving.intersection(inputs):
+        if moving.isdisjoint(each.inputs):
             continue
         if _has_margin(each, conditions):
             conditions.update(each.outputs)
-        selects = name == "select_n" and len(inputs) == 3 and inputs[0] in conditions
-        if (
-            (name in _LOWER_EDGES and inputs[0] in signed)
-            or (name in _OVERFLOWS and _is_float(program, inputs[0]))
-            or (selects and infinite.intersection(inputs))
-        ):
-            walls.append(each)
-    return _Walls(program, tuple(walls), frozenset(infinite))
+        (first, *cases), (lower, upper) = each.inputs, each.facts.domain
+        is_choice = each.name == "select_n" and len(cases) == 2 and first in conditions
+        if is_choice and infinite.intersection(cases):
+            walls.append(_Wall(each, 1 if cases[1] in infinite else -1, 0.0))
+        if first in moving and program.kind(first) == "f":
+            if lower > 0 or (lower > -math.inf and first not in unsigned):
+                walls.append(_Wall(each, -1, lower))
+            if upper < math.inf:
+                walls.append(_Wall(each, 1, upper))
+            large = float(np.log(np.float64(jnp.finfo(program.avals[first].dtype).max))) / 2
+            walls += [_Wall(each, side, side * large) for side in each.facts.overflows]
+    return program, tuple(walls)
 
 
 @functools.lru_cache(maxsize=256)
-def _find_poles(program: Program) -> tuple[int, ...]:
-    signed, poles = _signed_slots(program), []
-    selected = {
-        slot for each in program.instructions if each.name == "select_n" for slot in each.inputs
-    }
+def _find_poles(program: Program) -> tuple[_Pole, ...]:
+    moving, poles = program.depending_on(program.inputs[0]), []
+    signed = {slot for slot in moving - unsigned_slots(program) if program.kind(slot) == "f"}
     for each in program.instructions:
-        if each.name == "div" or _is_negative_power(each, program):
-            divisor = each.inputs[each.name == "div"]
-            # A quotient that goes into `where` may not be in use on the other side.
-            if divisor in signed and not selected & program.depending_on(each.outputs[0]):
-                poles.append(divisor)
+        place = 0 if exponent_of(program, each) < 0 else each.facts.pole
+        # A quotient that goes into `where` may not be in use on the other side.
+        if place is None or each.outputs[0] in branches.in_branches(program):
+            continue
+        if each.inputs[place] in signed:
+            readers = program.readers(each.outputs[0])
+            factors = readers[0].inputs if [r.name for r in readers] == ["mul"] else ()
+            above = (s for s in (*each.inputs[:place], *factors) if s in moving - {*each.outputs})
+            poles.append(_Pole(each.inputs[place], next(above, None)))
     return tuple(poles)
 
 
@@ -139,41 +176,6 @@ def _can_open(each: Instruction) -> bool:
     """A loop inside may be the very reason for a custom rule, as in a nested solve."""
     is_call = each.name in ("cond", "custom_jvp_call") and not each.params.get("branches_platforms")
     return is_call and not each.has_loop
-
-
-def unsigned_slots(program: Program) -> set[int]:
-    """The slots that are plainly nonnegative."""
-    unsigned: set[int] = set()
-    for each in program.instructions:
-        if _is_never_negative(each, unsigned):
-            unsigned.update(each.outputs)
-    return unsigned
-
-
-def _signed_slots(program: Program) -> set[int]:
-    """The other floats that move with the first input."""
-    moving = program.depending_on(program.inputs[0])
-    return {slot for slot in moving - unsigned_slots(program) if _is_float(program, slot)}
-
-
-def _is_float(program: Program, slot: int) -> bool:
-    return jnp.issubdtype(getattr(program.avals[slot], "dtype", bool), jnp.floating)
-
-
-def _is_never_negative(each: Instruction, unsigned: set[int]) -> bool:
-    return (
-        each.name in _NEVER_NEGATIVE
-        or (each.name == "integer_pow" and each.params["y"] % 2 == 0)
-        or (each.name == "mul" and each.inputs[0] == each.inputs[1])
-        or (each.name == "pow" and each.inputs[0] in unsigned)
-        or (each.name in {"add", "reduce_sum", *_RESHAPES} and unsigned.issuperset(each.inputs))
-    )
-
-
-def _is_negative_power(each: Instruction, program: Program) -> bool:
-    if each.name == "pow":
-        return bool(np.all(program.constants.get(each.inputs[1], 0) < 0))
-    return each.name == "integer_pow" and each.params["y"] < 0
 
 
 def _has_margin(each: Instruction, conditions: set[int]) -> bool:

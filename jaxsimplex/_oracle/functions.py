@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, entry, is_at, where
+from jaxsimplex._arrays import dot, entry, is_at, larger, smaller, where
 from jaxsimplex._oracle import domain, subgradients
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._problem.program import Program
 from jaxsimplex._problem.variables import concatenate
+from jaxsimplex._program.program import Program
 
 
 def convex_programs(problem: Problem) -> dict[str, Program]:
@@ -39,6 +40,29 @@ def linearize(problem: Problem, name: str, x: Array) -> tuple[Array, Callable[[A
     """The rows, and the map from weights on them to their combined subgradient."""
     forward = needs_forward_mode(getattr(problem.structure, name).program)
     return pull_back(functools.partial(values, problem, name), x, forward)
+
+
+def has_mixed_kinks(problem: Problem, name: str) -> bool:
+    """Whether the function's slopes must be taken `beside` a point, where no kinks coincide."""
+    function = getattr(problem.structure, name)
+    return bool(function and function.has_mixed_kinks)
+
+
+def beside(problem: Problem, x: Array, distances: Array) -> Array:
+    """A point within the bounds, in a direction that no kink follows.
+
+    It is on the side of the start, which is the likelier one to be in the functions' domain.
+    """
+    lower, upper = problem.parameters.lower, problem.parameters.upper
+    move = distances * np.random.default_rng(0).uniform(0.5, 1, x.size).astype(x.dtype)
+    is_down = ((problem.start < x) & (x - move > lower)) | (x + move > upper)
+    return smaller(larger(x + where(is_down, -move, move), lower), upper)
+
+
+def off_kinks(problem: Problem, x: Array, unit: Array) -> Array:
+    """Just `beside` x, where a variable near zero counts as having the size `unit`."""
+    share = problem.function_eps ** (13 / 16)  # 2e-13: a thousand roundings, and well within `tol`
+    return beside(problem, x, lax.stop_gradient(share * larger(jnp.abs(x), unit)))
 
 
 def pull_back(
@@ -93,12 +117,12 @@ def walls(problem: Problem, x: Array) -> Array:
 
 
 def walls_of(problem: Problem, name: str, x: Array) -> Array:
-    return _terms(problem, name, x, domain.wall_terms)
+    return terms_of(problem, name, x, domain.wall_terms)
 
 
 def poles(problem: Problem, name: str, x: Array) -> Array:
     """Every denominator of a function that depends on `x`."""
-    return _terms(problem, name, x, domain.pole_terms)
+    return terms_of(problem, name, x, domain.pole_terms)
 
 
 def num_edges(problem: Problem, name: str) -> tuple[int, int]:
@@ -107,7 +131,7 @@ def num_edges(problem: Problem, name: str) -> tuple[int, int]:
     return domain.count_edges(function.program) if function else (0, 0)
 
 
-def _terms(problem: Problem, name: str, x: Array, read: Callable[..., list[Array]]) -> Array:
+def terms_of(problem: Problem, name: str, x: Array, read: Callable[..., list[Array]]) -> Array:
     terms = read(getattr(problem.structure, name).program, inputs_of(problem, name, x))
     return jnp.asarray(concatenate(terms, x.dtype))
 

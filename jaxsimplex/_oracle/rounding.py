@@ -15,15 +15,11 @@ from jax import Array
 from jaxsimplex._arrays import dot, larger, smaller, where
 from jaxsimplex._oracle import functions, subgradients
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._problem.program import Program
+from jaxsimplex._program.program import Instruction, Program
+from jaxsimplex._program.table import Shape
 
 # The share of eps times the terms that is charged to a cut. Errors seldom all have one sign.
 CHARGE = 1 / 4
-# Operations that are sure to have a derivative by their data.
-_PLAIN = set(
-    """add broadcast_in_dim concatenate convert_element_type div dot_general max min mul neg reshape
-    select_n squeeze stack sub""".split()  # noqa: SIM905
-)
 
 # Values differ if they are this many roundings apart. The best of many evaluations is low by about
 # 2, and the estimate of a rounding can fall short by 4 or more.
@@ -66,12 +62,18 @@ def padding(problem: Problem, gap: Array, scale: Array) -> Array:
     return larger(where(gap <= aim, within_aim, smaller((most - gap) / 2, gap)), 0)
 
 
+def _has_derivative_by_data(each: Instruction) -> bool:
+    """JAX lacks that of some scatters and windows."""
+    is_linear = each.facts.shape in (Shape.COPY, Shape.LINEAR, Shape.PRODUCT, Shape.QUOTIENT)
+    return is_linear and len(each.outputs) == 1 and not each.name.startswith(("scatter", "reduce"))
+
+
 @functools.lru_cache(maxsize=256)
 def _plain_data(program: Program) -> tuple[int, ...]:
     """The places of the float inputs that meet x by plain operations alone."""
 
     def is_float(slot: int) -> bool:
-        return jnp.issubdtype(getattr(program.avals[slot], "dtype", bool), jnp.floating)
+        return program.kind(slot) == "f"
 
     moving, sloped = program.depending_on(program.inputs[0]), {program.inputs[0]}
     for each in program.instructions:
@@ -81,7 +83,7 @@ def _plain_data(program: Program) -> tuple[int, ...]:
     def is_plain(slot: int) -> bool:
         readers = [each for each in program.readers(slot) if any(map(is_float, each.outputs))]
         return bool(readers) and all(
-            each.name in _PLAIN
+            _has_derivative_by_data(each)
             and (
                 each.outputs[0] in sloped
                 or (each.outputs[0] not in moving and is_plain(*each.outputs))

@@ -4,10 +4,11 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, generic_direction, larger, natural_size, smaller, where
-from jaxsimplex._oracle import functions
+from jaxsimplex._oracle import functions, poles
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.subspace import Subspace, eliminate, whole_space
 
@@ -18,6 +19,8 @@ _HORIZON = 1e15
 # A bounded variable is solved for only if its pivot is this much larger than any other. Its bounds
 # then become rows, which the box no longer keeps. With far less, small pivots would cost digits.
 _RELUCTANCE = 1e-2
+# A slope beyond this counts against it too, but only by its logarithm, as units may be the cause.
+_STEEP = 1e3
 
 
 class Equalities(NamedTuple):
@@ -105,32 +108,30 @@ def prepare(problem: Problem) -> tuple[Setting, Array, Flaws]:
         lower, upper, equalities, whole_space(lower < upper, start.dtype), size, horizon, {}
     )
     if problem.num_equalities:
-        is_bounded = (lower > -jnp.inf) | (upper < jnp.inf)
-        preference = where(is_bounded, _RELUCTANCE, jnp.ones_like(start))
+        preference = _preference(problem, lower, upper, start)
         subspace = equalities.subspace(start, lower < upper, preference, problem.data_eps)
         setting = setting._replace(subspace=subspace)
         unreadable |= ~jnp.all(jnp.isfinite(equalities.residual(start)))
         curved &= ~conflict & ~unreadable
         conflict = (conflict | jnp.any(setting.contradictions(problem, start) != 0)) & ~curved
     flaws = Flaws(conflict & ~unreadable, curved, unreadable)
-    return setting._replace(pole_signs=_pole_signs(problem, setting, start)), start, flaws
+    return setting._replace(pole_signs=poles.sides_of(problem, setting.place(start))), start, flaws
 
 
-def _pole_signs(problem: Problem, setting: Setting, start: Array) -> dict[str, Array]:
-    """The start's own sides. A negative one counts only if the start is feasible."""
-    names = [
-        name for name in functions.convex_programs(problem) if functions.num_edges(problem, name)[1]
-    ]
-    if not names:
-        return {}
-    x, lower, upper = setting.place(start), setting.lower, setting.upper
-    is_feasible = jnp.all(functions.values(problem, "constraints", x) <= 0)
-    is_feasible &= jnp.isfinite(functions.values(problem, "objective", x)[0])
-    # A start on a bound may sit on a pole; the side that counts is the one inside the bounds.
-    inward = (x == lower).astype(x.dtype) - (x == upper).astype(x.dtype)
-    inside = jnp.clip(x + inward * 1e-3 * natural_size(x), lower, upper)
-    negative = -is_feasible.astype(x.dtype)
-    return {name: where(functions.poles(problem, name, inside) < 0, negative, 1) for name in names}
+def _preference(problem: Problem, lower: Array, upper: Array, start: Array) -> Array:
+    """How willingly each variable is solved for.
+
+    Its slope is then added to all the others, whose digits a steep one, as of a mask, would drown.
+    """
+    preference = where((lower > -jnp.inf) | (upper < jnp.inf), _RELUCTANCE, jnp.ones_like(start))
+    if problem.has_black_box:  # its calls are dear
+        return preference
+    inside = functions.beside(problem, start, 1e-3 * natural_size(start))
+    value, pull_back = functions.linearize(problem, "objective", inside)
+    slopes = jnp.abs(pull_back(jnp.ones_like(value)))
+    return preference / jnp.log(
+        where((slopes > _STEEP) & (slopes < jnp.inf), slopes / _STEEP, 1) * np.e
+    )
 
 
 def is_curved(problem: Problem, equalities: Equalities, x: Array) -> Array:

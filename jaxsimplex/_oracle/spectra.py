@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, entry, epsilon, larger, ratio, rough_argmax
-from jaxsimplex._problem.program import Instruction, Program
+from jaxsimplex._program.ends import end_read
+from jaxsimplex._program.program import Instruction, Program
 
 # Singular values go through a symmetric matrix of this order at most; beyond, it costs too much.
 _LARGEST_DILATION = 64
@@ -36,10 +37,7 @@ def spectrum(program: Program, instruction: Instruction, operand: Array) -> list
     matrix = symmetric(instruction, operand)
     if side := only_end_read(program, instruction):
         return [None, jnp.broadcast_to(side * _largest(side * matrix), matrix.shape[:1])]
-    values = _decompose(matrix)[0]
-    return as_results(
-        instruction, operand, jnp.abs(values) if instruction.name == "svd" else values
-    )
+    return as_results(instruction, operand, _decompose(matrix)[0])
 
 
 def symmetric(instruction: Instruction, matrix: Array) -> Array:
@@ -54,26 +52,16 @@ def symmetric(instruction: Instruction, matrix: Array) -> Array:
 
 def as_results(instruction: Instruction, operand: Array, eigenvalues: Array) -> list[Any]:
     if instruction.name == "svd":
-        return [eigenvalues[..., ::-1][..., : min(operand.shape[-2:])]]
+        # Each is there with both signs. At zero, the slope of either one alone may be too steep.
+        return [((eigenvalues[..., ::-1] - eigenvalues) / 2)[..., : min(operand.shape[-2:])]]
     return [None, eigenvalues]
 
 
 def only_end_read(program: Program, instruction: Instruction) -> int:
     """1 if only the largest eigenvalue of one small matrix is read, -1 if only the least, or 0."""
-    slot, shape = instruction.outputs[-1], program.avals[instruction.inputs[0]].shape
-    readers, order = program.readers(slot), shape[0]
-    is_small = instruction.name == "eigh" and len(shape) == 2 and order <= _LARGEST_SQUARED
-    if not is_small or len(readers) != 1 or slot in program.outputs:
-        return 0
-    (reader,) = readers
-    if reader.name in ("reduce_max", "reduce_min"):
-        return (1 if reader.name == "reduce_max" else -1) * (reader.params["axes"] == (0,))
-    starts = [program.known_value(operand) for operand in reader.inputs[1:]]
-    if reader.name not in ("slice", "dynamic_slice") or any(start is None for start in starts):
-        return 0
-    with jax.ensure_compile_time_eval():
-        read = np.asarray(reader.bind(np.arange(order, dtype=np.int32), *starts)[0]).tolist()
-    return (read == [order - 1]) - (read == [0] and order > 1)
+    side, size = end_read(program, instruction)
+    is_small = program.avals[instruction.inputs[0]].shape[0] <= _LARGEST_SQUARED
+    return side if instruction.name == "eigh" and is_small and size == 1 else 0
 
 
 @jax.custom_jvp

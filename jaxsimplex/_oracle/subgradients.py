@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import argmax
-from jaxsimplex._oracle import calls, spectra
-from jaxsimplex._problem.program import Instruction, Program
+from jaxsimplex._arrays import argmax, once
+from jaxsimplex._oracle import branches, calls, spectra
+from jaxsimplex._program.program import Instruction, Program
 
 
 def evaluate(program: Program, inputs: Sequence[Any]) -> list[Array]:
@@ -37,7 +37,7 @@ def all_slots(program: Program, inputs: Sequence[Any]) -> dict[int, Any]:
         found = apply(program, each, [slots[slot] for slot in each.inputs])
         return list(map(settled, each.outputs, found))
 
-    return program.run(list(map(settled, program.inputs, inputs)), results)
+    return branches.run(program, list(map(settled, program.inputs, inputs)), results)
 
 
 def apply(program: Program, instruction: Instruction, operands: Sequence[Any]) -> Sequence[Any]:
@@ -132,9 +132,8 @@ def _scattered_extreme(instruction: Instruction, base: Array, index: Array, new:
 
 @jax.custom_jvp
 def _stored(array: Array) -> Array:
-    """The array, forced through memory by a loop that the compiler cannot prove empty."""
-    turns = jnp.isnan(array).any().astype(jnp.int32)
-    return lax.fori_loop(jnp.int32(0), 2 * turns, lambda _, carry: -carry, array)
+    """The array, computed once. A CPU's compiler heeds the division, and a GPU's the barrier."""
+    return lax.optimization_barrier(once(array))
 
 
 _stored.defjvp(lambda primals, tangents: (_stored(primals[0]), tangents[0]))

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import argmax, where
 from jaxsimplex._oracle import subgradients
-from jaxsimplex._problem.program import Instruction, Program
+from jaxsimplex._program.program import Instruction, Program
 
 Slots = dict[int, Any]
 

@@ -6,7 +6,6 @@ weights that balance such pieces put the multiplier inside the round ball.
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,17 +16,10 @@ from jax import Array, lax
 from jaxsimplex._arrays import where
 from jaxsimplex._oracle import subgradients
 from jaxsimplex._pieces.choices import Choice, Slots
-from jaxsimplex._problem.program import Instruction, Program
+from jaxsimplex._program.norms import exponent_of, norm_ending_in
+from jaxsimplex._program.program import Instruction, Program
+from jaxsimplex._program.table import Shape
 
-_COPIES = set(
-    """broadcast_in_dim concatenate convert_element_type copy gather reshape slice squeeze stack
-    transpose unstack""".split()  # noqa: SIM905
-)
-# What may stand between the powers and their root, besides a scaling.
-_SUMS = _COPIES | set(
-    "abs add add_any cumsum max neg real reduce_sum scatter-add select_n sub".split()  # noqa: SIM905
-)
-_PRODUCTS = {"mul", "dot_general"}
 # With this many terms for each variable, norms are all zero only in a fit with no noise.
 _MANY = 8
 
@@ -86,8 +78,8 @@ class Hypotenuse(Norm):
 
 def smooth_power(program: Program, each: Instruction, slots: Slots) -> list[Array] | None:
     """The result of a power of a root or of an `abs`, in a form that is sound at their kinks."""
-    maker = program.makers.get(each.inputs[0]) if _exponent(program, each) > 1 else None
-    if maker and maker.name == "sqrt" and _exponent(program, each) == 2:
+    maker = program.makers.get(each.inputs[0]) if exponent_of(program, each) > 1 else None
+    if maker and maker.name == "sqrt" and exponent_of(program, each) == 2:
         return [slots[maker.inputs[0]]]
     if maker and maker.name == "abs" and _is_fractional_power(program, each):
         return each.bind(_as_base(slots[each.inputs[0]]), slots[each.inputs[1]])
@@ -95,7 +87,7 @@ def smooth_power(program: Program, each: Instruction, slots: Slots) -> list[Arra
 
 
 def _is_fractional_power(program: Program, each: Instruction) -> bool:
-    return _exponent(program, each) > 1 and _exponent(program, each) % 1 > 0
+    return exponent_of(program, each) > 1 and exponent_of(program, each) % 1 > 0
 
 
 def _as_base(size: Array) -> Array:
@@ -110,30 +102,8 @@ def _off_zero(total: Array, is_unused: Array | None) -> Array:
 
 
 def norm_at(program: Program, moving: set[int], last: Instruction) -> Norm | None:
-    """The norm that ends in this instruction: a root of powers, a complex `abs`, or `hypot`."""
-    if last.name == "abs" and program.avals[last.inputs[0]].dtype.kind == "c":
-        return Norm(program, last, (last,), last.inputs)
-    if last.name == "mul":
-        return _hypotenuse(program, moving, last)
-    if not 0 < _exponent(program, last) < 1:
-        return None
-    needed, steps, terms = {last.inputs[0]} & moving, [last], set()
-    for each in reversed(program.instructions):
-        if needed.intersection(each.outputs):
-            needed.difference_update(each.outputs)
-            steps.append(each)
-            moved = [s for s in each.inputs if s in moving and program.avals[s].dtype.kind in "fc"]
-            if _exponent(program, each) > 1 or (each.name in _PRODUCTS and len(moved) == 2):
-                terms.update(moved)
-            elif each.name in _SUMS | _PRODUCTS or (
-                each.name == "div" and moved == [each.inputs[0]]
-            ):
-                needed.update(moved)
-            else:
-                return None
-    if needed or not terms:
-        return None
-    return Norm(program, last, tuple(steps[::-1]), tuple(sorted(terms)))
+    spelling = norm_ending_in(program, moving, last)
+    return spelling and (Norm if spelling.steps else Hypotenuse)(program, last, *spelling)
 
 
 def stays_round(choice: Choice, moving: set[int], is_constraint: bool) -> bool:
@@ -151,36 +121,11 @@ def stays_round(choice: Choice, moving: set[int], is_constraint: bool) -> bool:
         return True
     after = program.depending_on(slot)
     return is_constraint and all(
-        each.name in _COPIES
+        (each.facts.shape == Shape.COPY and not each.facts.chooses)
         or (each.name in ("add", "sub", "mul", "div") and not moving.issuperset(each.inputs))
         for each in program.instructions
         if after.intersection(each.inputs)
     )
-
-
-def _hypotenuse(program: Program, moving: set[int], last: Instruction) -> Norm | None:
-    """`jnp.hypot(a, b)` ends in `max(|a|, |b|) * sqrt(1 + (min(|a|, |b|) / ...)**2)`."""
-
-    def maker(each: Instruction | None, place: int, name: str) -> Instruction | None:
-        found = each and program.makers.get(each.inputs[place])
-        return found if found and found.name == name else None
-
-    ratio = maker(maker(maker(maker(last, 1, "sqrt"), 0, "add"), 1, "square"), 0, "div")
-    least, most = maker(ratio, 0, "min"), maker(last, 0, "max")
-    if not (least and most and least.inputs == most.inputs and maker(ratio, 1, "select_n")):
-        return None
-    sides = [maker(most, place, "abs") for place in (0, 1)]
-    terms = tuple(side.inputs[0] for side in sides if side)
-    return Hypotenuse(program, last, (), terms) if len(moving.intersection(terms)) == 2 else None
-
-
-def _exponent(program: Program, each: Instruction) -> float:
-    """The power that it raises its operand to, or NaN."""
-    if each.name == "pow":
-        known = program.known_value(each.inputs[1])
-        return math.nan if known is None or np.ndim(known) else float(known)
-    named = {"sqrt": 1 / 2, "cbrt": 1 / 3, "square": 2, "integer_pow": each.params.get("y", 0)}
-    return named.get(each.name, math.nan)
 
 
 def _as_real(array: Array) -> Array:

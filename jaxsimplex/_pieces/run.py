@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._oracle import calls, subgradients
+from jaxsimplex._oracle import branches, calls, subgradients
 from jaxsimplex._pieces import norms
 from jaxsimplex._pieces.table import Entry, Key
-from jaxsimplex._problem.program import Instruction, Program
+from jaxsimplex._program.program import Instruction, Program
 
 ByKey = dict[Key, Any]
 
@@ -38,7 +38,7 @@ def run(
             noted[key] = table[key].choice.read(slots, results)
         return results
 
-    slots = program.run(inputs, apply)
+    slots = program.run(inputs, apply) if given is None else branches.run(program, inputs, apply)
     return [slots[slot] for slot in program.outputs], noted
 
 

@@ -2,30 +2,26 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxsimplex._oracle import form, spectra
-from jaxsimplex._oracle.domain import unsigned_slots
+from jaxsimplex._oracle import spectra
 from jaxsimplex._pieces import choices, eigenvalues, norms
 from jaxsimplex._pieces.choices import Choice
 from jaxsimplex._pieces.opaque import Opaque
-from jaxsimplex._problem.program import Instruction, Program
-from jaxsimplex._problem.rules import CUSTOM_CALLS
+from jaxsimplex._program import forms
+from jaxsimplex._program.program import Instruction, Program
+from jaxsimplex._program.rules import CUSTOM_CALLS
+from jaxsimplex._program.table import Chooses
 
-_ORDERINGS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round")
 _EQUALITIES = ("eq", "ne", "eq_to")
-_KINDS: dict[str, type[Choice]] = {
-    **dict.fromkeys(("abs", "max", "min"), choices.Side),
-    "clamp": choices.Clamp,
-    **dict.fromkeys((*_ORDERINGS, *_EQUALITIES), choices.Step),
-    **dict.fromkeys(("reduce_max", "reduce_min", "argmax", "argmin"), choices.Winner),
-    **dict.fromkeys(("cummax", "cummin"), choices.Leader),
-    **dict.fromkeys(("sort", "top_k"), choices.Order),
+_KINDS: dict[Chooses | None, type[Choice]] = {
+    Chooses.SIDE: choices.Side,
+    Chooses.CLAMP: choices.Clamp,
+    Chooses.STEP: choices.Step,
+    Chooses.WINNER: choices.Winner,
+    Chooses.LEADER: choices.Leader,
+    Chooses.ORDER: choices.Order,
 }
-_OPAQUE = set(
-    """eigh reduce reduce_window reduce_window_max reduce_window_min scatter-max scatter-min sort
-    svd""".split()  # noqa: SIM905
-)
 
 # The first output of each call on the way to an instruction, with the body's number; then its own.
 Key = tuple[int, ...]
@@ -50,7 +46,7 @@ def table_of(program: Program, is_constraint: bool) -> dict[Key, Entry]:
 
 def is_curved_in(key: Key, choice: Choice) -> bool:
     """Whether the rows may be more than piecewise affine in the results of a choice."""
-    return len(key) > 1 or form.is_curved_in(choice.program, choice.instruction.outputs[-1])
+    return len(key) > 1 or forms.is_curved_in(choice.program, choice.instruction.outputs[-1])
 
 
 def _entries(program: Program, moving: set[int]) -> Iterator[tuple[Key, Entry]]:
@@ -68,15 +64,14 @@ def _entries(program: Program, moving: set[int]) -> Iterator[tuple[Key, Entry]]:
 
 def _sloped(program: Program, moving: set[int]) -> Iterator[Instruction]:
     """The instructions that may make a kink. Those behind the shift of logsumexp cannot."""
-    needed, unsigned = set(program.outputs), unsigned_slots(program)
+    needed, unsigned = set(program.outputs), forms.unsigned_slots(program)
     for each in reversed(program.instructions):
         if each.name != "stop_gradient" and needed.intersection(each.outputs):
             needed.update(each.inputs)
     for each in program.instructions:
-        if needed.intersection(each.outputs) and moving.intersection(each.inputs):
-            is_unsigned = each.inputs[0] in unsigned and _is_float(program.avals[each.inputs[0]])
-            if not (each.name == "abs" and is_unsigned):
-                yield each
+        is_idle = each.name == "abs" and each.inputs[0] in unsigned
+        if needed.intersection(each.outputs) and moving.intersection(each.inputs) and not is_idle:
+            yield each
 
 
 def _of_body(call: Instruction, moving: set[int], number: int) -> list[tuple[Key, Entry]]:
@@ -90,7 +85,7 @@ def _of_body(call: Instruction, moving: set[int], number: int) -> list[tuple[Key
 
 
 def _choice_at(program: Program, moving: set[int], each: Instruction) -> Choice | None:
-    floats = [slot for slot in each.inputs if slot in moving and _is_float(program.avals[slot])]
+    floats = [slot for slot in each.inputs if slot in moving and program.kind(slot) == "f"]
     if norm := norms.norm_at(program, moving, each):
         return norm
     if not floats:
@@ -98,15 +93,15 @@ def _choice_at(program: Program, moving: set[int], each: Instruction) -> Choice 
     if spectra.gives_values_alone(program, each):
         is_end = spectra.only_end_read(program, each)
         return (eigenvalues.End if is_end else eigenvalues.Spectrum)(program, each)
-    first = program.avals[each.inputs[0]]
-    if each.name in _KINDS and _is_float(first) and each.params.get("num_keys", 1) == 1:
-        return _KINDS[each.name](program, each) if first.size else None
+    first, kind = program.avals[each.inputs[0]], _KINDS.get(each.facts.chooses)
+    if kind and program.kind(each.inputs[0]) == "f" and each.params.get("num_keys", 1) == 1:
+        return kind(program, each) if first.size else None
     result = program.avals[each.outputs[0]]
     # An index into a table, or the bits that `signbit` reads.
     if each.name.endswith(("convert_element_type", "convert_type")) and result.dtype.kind in "iu":
         return choices.Step(program, each) if result.shape == first.shape else None
     is_hidden = each.name in CUSTOM_CALLS and not _is_plain(each.bodies[0].program)
-    if each.name in _OPAQUE or each.name == "while" or is_hidden:
+    if each.facts.chooses in (Chooses.HIDDEN, Chooses.ORDER) or is_hidden:
         return Opaque(program, each, tuple(dict.fromkeys(floats)))
     return None
 
@@ -124,7 +119,7 @@ def _rule_chooses(rule: Program) -> bool:
     return any(
         all(rule.known_value(slot) is None for slot in each.inputs)
         if each.name in _EQUALITIES
-        else each.name in _KINDS
+        else each.facts.chooses in _KINDS
         for each in rule.instructions
     )
 
@@ -138,7 +133,3 @@ def _is_plain(program: Program) -> bool:
         or not all(_is_plain(body.program) for body in each.bodies)
         for each in program.instructions
     )
-
-
-def _is_float(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and getattr(aval.dtype, "kind", "") == "f"

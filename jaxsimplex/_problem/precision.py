@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import Tree, where
 from jaxsimplex._problem.problem import DEFAULT_FEAS_TOL, DEFAULT_TOL, Problem, Structure
-from jaxsimplex._problem.recast import recast
+from jaxsimplex._program.recast import recast
 
 
 def working_dtype(structure: Structure, has_float64: bool) -> np.dtype:

@@ -17,6 +17,7 @@ from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._problem.one_kernel import is_one_kernel_on
 from jaxsimplex._problem.tracing import Function, trace
 from jaxsimplex._problem.variables import Layout, as_real_array, read_like_variable, read_variable
+from jaxsimplex._program.forms import Form, Forms, form_of
 
 DEFAULT_METHOD = Simplex()
 DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
@@ -104,10 +105,17 @@ class Problem:
         return max(self.function_eps, float(np.finfo(self.structure.given_dtype).eps))
 
     @property
-    def has_curved_constraints(self) -> bool:
-        """Whether they are not plainly affine."""
-        constraints = self.structure.constraints
-        return bool(constraints and constraints.layout.size and not constraints.program.is_affine())
+    def forms(self) -> Forms:
+        rows = self.structure.constraints
+        return Forms(
+            form_of(self.structure.objective.program),
+            form_of(rows.program) if rows and rows.layout.size else Form(),
+        )
+
+    @property
+    def has_black_box(self) -> bool:
+        functions = (getattr(self.structure, name) for name in self.parameters.captured)
+        return any(function.program.has_black_box for function in functions)
 
     def with_structure(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, structure=dataclasses.replace(self.structure, **changes))
@@ -157,7 +165,7 @@ def read_problem(
         dtype=working,
         one_kernel=is_one_kernel_on(),
     )
-    return Problem(
+    problem = Problem(
         structure,
         Parameters(data, captured, lower, upper),
         start,
@@ -166,6 +174,12 @@ def read_problem(
         _read_tolerance(feas_tol, "feas_tol", dtype, DEFAULT_FEAS_TOL),
         _read_max_steps(max_steps, method.default_steps(layout.size)),
     )
+    if problem.has_black_box and (multipliers or refine):
+        raise TypeError(
+            f"{'refine' if refine else 'multipliers'}=True needs second derivatives, which a "
+            "black_box function lacks. Leave it out, or write the function in jax.numpy."
+        )
+    return problem
 
 
 def _hide_functions(tree: Any) -> Any:

@@ -17,10 +17,12 @@ from jax import Array
 
 from jaxsimplex._arrays import leaves_and_tree
 from jaxsimplex._leaves import has_tracers, hide, is_data, owned, reveal
-from jaxsimplex._problem.flatten import flatten
-from jaxsimplex._problem.program import Program, shapes_of
-from jaxsimplex._problem.rules import CLOSED_OVER
+from jaxsimplex._problem.black_box import BlackBox
 from jaxsimplex._problem.variables import Layout, concatenate
+from jaxsimplex._program.flatten import flatten
+from jaxsimplex._program.forms import form_of, sign_of
+from jaxsimplex._program.program import Program, shapes_of
+from jaxsimplex._program.rules import CLOSED_OVER
 
 _FORMS = {
     "objective": "objective=lambda x: jnp.abs(A @ x - b).sum()",
@@ -35,6 +37,8 @@ class Function:
 
     program: Program
     layout: Layout
+    # Whether slopes that are taken kink by kink may fail to be a subgradient where kinks coincide.
+    has_mixed_kinks: bool
 
 
 def trace(
@@ -63,7 +67,9 @@ def trace(
         for name, (jaxpr, rows) in traced.items():
             program, values = flatten(jaxpr, orders=3 if needs_hessians else 1)
             avals = (program.avals[slot] for slot in program.inputs[len(shapes) :])
-            programs[name] = Function(program, rows)
+            # A weight's sign says which way it turns a kink. No other sign makes a new compilation.
+            is_mixed = form_of(program, tuple(map(sign_of, values))).has_mixed_kinks
+            programs[name] = Function(program, rows, is_mixed and not program.has_black_box)
             captured[name] = [_kept(*pair, inputs) for pair in zip(values, avals, strict=True)]
     return programs, list(map(owned, data)), captured
 
@@ -95,6 +101,8 @@ def _call(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Any:
 
 def _call_one(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Any:
     try:
+        if name == "constraints" and isinstance(function, BlackBox):
+            return function.largest_row(x, *args)
         return function(x, *args)
     except TypeError as error:
         if _accepts(function, 1 + len(args)):
@@ -138,7 +146,7 @@ def _trace(name: str, function: Callable[..., Any], shapes: list[Any]) -> tuple[
             f"{name} needs the concrete value of a traced array (see the error above). Use "
             "jax.numpy in place of numpy and math, and jnp.where or jnp.maximum in place of `if` "
             "and `max`. Numbers in args are traced too: close over those that set a shape. For a "
-            "function that JAX cannot trace, use jaxsimplex.as_optax."
+            "function that JAX cannot trace, use jaxsimplex.black_box."
         ) from error
     except Exception as error:
         error.add_note(f"This happened while jaxsimplex called {name} as function(x, *args).")

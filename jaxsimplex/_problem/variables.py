@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxsimplex._arrays import leaves_and_tree
 from jaxsimplex._leaves import has_tracers, owned
@@ -29,7 +29,7 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unflatten(self, vector: Array) -> Any:
+    def unflatten(self, vector: Any) -> Any:
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             stop = start + math.prod(shape)

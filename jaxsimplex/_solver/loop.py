@@ -189,7 +189,7 @@ def finish(
         curved = (value < jnp.inf) & is_curved(problem, setting.equalities, x)
         status = where(curved, code(Status.NOT_CONVEX), status)
         value = where(curved, jnp.inf, value)
-    if problem.has_curved_constraints:
+    if not problem.forms.has_affine_rows:
         was_searched = (status != code(Status.NON_FINITE)) & (tally.num_steps > 0)
         is_concave = lax.cond(
             was_searched, lambda: checks.has_concave_row(problem, setting, x), lambda: False

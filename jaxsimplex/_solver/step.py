@@ -208,7 +208,7 @@ def _others(problem: Problem, setting: Setting, plan: Plan, best: Cut, cut: Cut)
         return None
 
     def facets() -> Facet:
-        cuts = ask_violated(problem, setting, plan.box, cut.x, most)
+        cuts = ask_violated(problem, setting, plan.box, best, cut.x, most)
         cuts = cuts._replace(tier=where(cuts.row == cut.row, Tier.NOWHERE, cuts.tier))
         return jax.vmap(functools.partial(_facet, problem, plan, best))(cuts)[0]
 

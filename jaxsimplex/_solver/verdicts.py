@@ -115,7 +115,7 @@ def _proved(problem: Problem, setting: Setting, state: State, ended: Round) -> F
     size = larger(magnitudes, smaller(others, unit_of(problem, magnitudes)))
     gap, rate = proof.gap + ended.unseen, dot(drift, size)
     extra = larger(padding(problem, gap, ended.scale), LEAST_REACH * rate)
-    if problem.has_curved_constraints:
+    if not problem.forms.has_affine_rows:
         # Far out along a curved row, a fall that dies away shows only over the size of x itself.
         extra = where(jnp.any(magnitudes > _OUTLYING * setting.size), larger(rate, extra), extra)
     radius = where(drift > 0, proof.reach + ratio(extra, rate) * size, jnp.inf).min()
@@ -145,7 +145,7 @@ def judge(
     is_blocked = (ended.retreat < 1) & (found.box_gap < jnp.inf)
     is_blocked |= (best.tier != Tier.OBJECTIVE) & ~_is_violation(best)
     is_concave = ended.is_concave
-    if problem.has_curved_constraints:  # far out, their rounding can exceed what any terms show
+    if not problem.forms.has_affine_rows:  # far out, their rounding can exceed what any terms show
         is_concave &= descent.distance <= _OUTLYING * setting.size
     status = _first_of(
         (Status.NOT_CONVEX, is_concave),

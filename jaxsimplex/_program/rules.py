@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsimplex._problem.program import bind, shapes_of
+from jaxsimplex._program.program import bind, shapes_of
 
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 CLOSED_OVER = (

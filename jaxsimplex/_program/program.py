@@ -6,10 +6,11 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
-_LINEAR = {"add", "sub", "neg", "reduce_sum", "concatenate", "stack", "slice", "squeeze", "reshape"}
-_LINEAR |= {"broadcast_in_dim", "transpose", "unstack", "convert_element_type"}
+from jaxsimplex._program.table import Facts, facts_of
+
 _TESTS, _EXTREMES = {"eq", "ne"}, {"max", "min", "reduce_max", "reduce_min"}
 
 
@@ -40,6 +41,10 @@ class Instruction(NamedTuple):
     @property
     def name(self) -> str:
         return self.primitive.name
+
+    @property
+    def facts(self) -> Facts:
+        return facts_of(self.name, self.params)
 
     @property
     def has_loop(self) -> bool:
@@ -101,16 +106,30 @@ class Program:
         with jax.ensure_compile_time_eval():
             return maker.bind(*operands)[maker.outputs.index(slot)]
 
-    def is_affine(self) -> bool:
-        """Whether the outputs are plainly affine in the first input."""
-        moving = self.depending_on(self.inputs[0])
-        for each in self.instructions:
-            moved = [slot in moving for slot in each.inputs]
-            scales = each.name in ("mul", "dot_general") and not all(moved)
-            divides = each.name == "div" and not moved[1]
-            if any(moved) and not (each.name in _LINEAR or scales or divides):
-                return False
-        return True
+    def kind(self, slot: int) -> str:
+        """NumPy's letter for real floats of any width or for complex ones; otherwise empty."""
+        dtype = getattr(self.avals[slot], "dtype", bool)
+        is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+        return "c" if is_complex else "f" * jnp.issubdtype(dtype, jnp.floating)
+
+    def is_inexact(self, slot: int) -> bool:
+        return bool(self.kind(slot))
+
+    def needed_for(self, slots: Iterable[int]) -> tuple[Instruction, ...]:
+        """The instructions that these slots depend on."""
+        wanted, kept = set(slots), []
+        for each in reversed(self.instructions):
+            if wanted.intersection(each.outputs):
+                wanted.update(each.inputs)
+                kept.append(each)
+        return tuple(kept[::-1])
+
+    @functools.cached_property
+    def has_black_box(self) -> bool:
+        return any(
+            each.name == "black_box" or any(body.program.has_black_box for body in each.bodies)
+            for each in self.instructions
+        )
 
     @functools.cached_property
     def compared_with_extremes(self) -> set[int]:

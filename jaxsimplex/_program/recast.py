@@ -17,8 +17,8 @@ from jax.extend import core
 from jax.extend.core import primitives
 
 from jaxsimplex._leaves import is_host_value
-from jaxsimplex._problem.flatten import flatten_whole
-from jaxsimplex._problem.program import Body, Instruction, Program, nested_jaxprs, shapes_of
+from jaxsimplex._program.flatten import flatten_whole
+from jaxsimplex._program.program import Body, Instruction, Program, nested_jaxprs, shapes_of
 
 # JAX's own operations take any float. A callback, a foreign call or a reading of bits does not.
 _GENERIC = {
@@ -26,7 +26,7 @@ _GENERIC = {
     for module in (lax, lax.linalg, primitives)
     for each in vars(module).values()
     if isinstance(each, core.Primitive)
-} | {"geqp3", "geqrf"}
+} | {"black_box", "geqp3", "geqrf"}
 _GENERIC -= {"bitcast_convert_type", "nextafter", "reduce_precision"}
 # Their jaxprs are of the operands alone, and are recast whole.
 _WITH_JAXPRS = ("scatter", "reduce", "select_and_scatter", "custom_linear_solve")

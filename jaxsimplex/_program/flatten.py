@@ -13,8 +13,8 @@ import numpy as np
 from jax.extend import core
 
 from jaxsimplex._leaves import is_host_value, owned
-from jaxsimplex._problem.program import Body, Instruction, Program
-from jaxsimplex._problem.rules import CUSTOM_CALLS, trace_rule
+from jaxsimplex._program.program import Body, Instruction, Program
+from jaxsimplex._program.rules import CUSTOM_CALLS, trace_rule
 
 # Calls that change nothing about what is computed, and the parameter that holds their body.
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
@@ -76,6 +76,8 @@ class _Flattener:
             name, operands = equation.primitive.name, read(equation.invars)
             if name in _INLINED or (name in CUSTOM_CALLS and self.orders == 0):
                 results = self.inline(equation.params[_INLINED.get(name, "call_jaxpr")], operands)
+            elif branch := _branch_for_all(equation):
+                results = self.inline(branch, operands[1:])
             else:
                 results = self.add(equation, operands)
             slots.update(zip(equation.outvars, results, strict=True))
@@ -117,6 +119,12 @@ class _Flattener:
         )
         instructions, avals = tuple(self.instructions), tuple(self.avals)
         return Program(instructions, self.inputs + data, self.outputs, self.constants, avals, key)
+
+
+def _branch_for_all(equation: Any) -> Any:
+    """The one that runs, if the other is for Pallas kernels alone, as in `jnp.diag`."""
+    is_for_pallas = equation.params.get("branches_platforms") == (("mosaic",), None)
+    return equation.params["branches"][1] if is_for_pallas else None
 
 
 def _parts(equation: Any, orders: int | None) -> tuple[dict[str, Any], list[tuple[Any, Any]]]:

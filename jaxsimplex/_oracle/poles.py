@@ -1,0 +1,87 @@
+"""The side of each denominator's zero that a function is taken on.
+
+Beyond the pole of `1 / x` the function is finite again, but it is another function, and no longer
+convex. A pole is removable if its numerator vanishes too, as in `x / expm1(x)`. That is no edge.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsimplex._arrays import dot, entry, epsilon, is_at, natural_size, ratio, select, where
+from jaxsimplex._oracle import domain, functions
+from jaxsimplex._problem.problem import Problem
+
+# Newton's steps toward a denominator's zero, those that are halved included.
+_MOST_STEPS = 64
+# A start on a bound may sit on a pole. The side that counts is this share of its size inside.
+_INSIDE = 1e-3
+
+
+def sides_of(problem: Problem, x: Array) -> dict[str, Array]:
+    """By function: 1 or -1 for the side of a start `x`, or 0 for either.
+
+    A negative side counts only if the start is feasible.
+    """
+    names = [n for n in functions.convex_programs(problem) if functions.num_edges(problem, n)[1]]
+    if not names:
+        return {}
+    is_feasible = jnp.all(functions.values(problem, "constraints", x) <= 0)
+    is_feasible &= jnp.isfinite(functions.values(problem, "objective", x)[0])
+    lower, upper = problem.parameters.lower, problem.parameters.upper
+    inward = (x == lower).astype(x.dtype) - (x == upper).astype(x.dtype)
+    inside = jnp.clip(x + inward * _INSIDE * natural_size(x), lower, upper)
+    sides = {}
+    for name in names:
+        own = where(functions.poles(problem, name, inside) < 0, -is_feasible.astype(x.dtype), 1)
+        sides[name] = where(_are_removable(problem, name, x), 0, own)
+    return sides
+
+
+def _are_removable(problem: Problem, name: str, x: Array) -> Array:
+    doubtful = domain.doubtful_poles(functions.convex_programs(problem)[name])
+    places, marks = np.flatnonzero(doubtful).astype(np.int32), jnp.zeros(doubtful.size, bool)
+    if not places.size:
+        return marks
+
+    def aside(point: Array) -> Array:
+        return functions.beside(problem, point, _INSIDE * natural_size(point))
+
+    def is_removable(index: Array) -> Array:
+        """Whether both parts are as nothing at the denominator's zero, beside their size nearby."""
+
+        def parts(point: Array) -> Array:
+            below = functions.poles(problem, name, point)
+            above = functions.terms_of(problem, name, point, domain.numerators)
+            return jnp.abs(jnp.stack([entry(below, index), entry(above, index)]))
+
+        zero = _zero_of(problem, name, index, aside(x))
+        there, nearby = lax.map(parts, jnp.stack([zero, aside(zero)]))
+        return jnp.all(there <= epsilon(x) ** 0.5 * nearby)
+
+    return marks.at[places].set(lax.map(is_removable, places))
+
+
+def _zero_of(problem: Problem, name: str, index: Array, start: Array) -> Array:
+    """A point within the bounds where one denominator is zero, if Newton's method finds one."""
+    lower, upper = problem.parameters.lower, problem.parameters.upper
+
+    def attempt(carry: tuple) -> tuple:
+        (x, size, move), count = carry
+        point = jnp.clip(x + move, lower, upper)
+        values, pull_back = functions.pull_back(
+            lambda y: functions.poles(problem, name, y), point, functions.has_loops(problem)
+        )
+        value, slope = entry(values, index), pull_back(is_at(index, values.size).astype(x.dtype))
+        step = -slope * ratio(value, dot(slope, slope))
+        step /= jnp.maximum(jnp.max(jnp.abs(step) / natural_size(point)), 1)
+        is_nearer = jnp.abs(value) < size
+        return select(is_nearer, (point, jnp.abs(value), step), (x, size, move / 2)), count + 1
+
+    def goes_on(carry: tuple) -> Array:
+        (x, _, move), count = carry
+        is_moving = jnp.any(jnp.abs(move) > epsilon(x) * natural_size(x))
+        return (count == 0) | (is_moving & (count < _MOST_STEPS))
+
+    first = start, jnp.full((), jnp.inf, start.dtype), jnp.zeros_like(start)
+    return lax.while_loop(goes_on, attempt, (first, jnp.int32(0)))[0][0]
