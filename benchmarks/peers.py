@@ -55,12 +55,13 @@ def with_clarabel(problems, tol):
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     settings.iterative_refinement_enable = tol < 1e-7
     settings.max_threads = 1
-    P = sp.csc_matrix(first.P)
 
     def solve_many(items):
-        return [clarabel.DefaultSolver(P, *item, cones, settings).solve().x for item in items]
+        return [clarabel.DefaultSolver(*item, cones, settings).solve().x for item in items]
 
-    return _looped(solve_many, [(p.q, sp.csc_matrix(p.A), p.b) for p in problems])
+    return _looped(
+        solve_many, [(sp.csc_matrix(p.P), p.q, sp.csc_matrix(p.A), p.b) for p in problems]
+    )
 
 
 def clarabel_solutions(family, data):

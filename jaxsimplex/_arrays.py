@@ -3,6 +3,7 @@
 Indexing helpers avoid scatters, which inside one kernel would each become a loop.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -10,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsimplex import _platforms
+
 Tree = TypeVar("Tree")
 
-
-def leaves_and_tree(tree: Any, is_leaf: Any = None) -> tuple[list[Any], Any]:
-    """`jax.tree.flatten`, whose second result type checkers cannot see into."""
-    return jax.tree.flatten(tree, is_leaf)
+# More would waste steps in the first two rounds of every solve, which need one each.
+STEPS_FOR_EACH_TEST = 4
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -35,9 +36,7 @@ def argmax(values: Array) -> Array:
     reductions. The second finds the entry nearest the maximum, and does not test for equality,
     which compiled code may get wrong.
     """
-    if not jnp.issubdtype(values.dtype, jnp.floating) or values.dtype.itemsize < 4:
-        return lax.argmax(values, values.ndim - 1, jnp.int32)
-    if values.dtype.itemsize == 4 and values.shape[-1] > 2**16:
+    if not _has_bits_to_spare(values):
         return lax.argmax(values, values.ndim - 1, jnp.int32)
     values = jnp.where(jnp.isnan(values), jnp.inf, lax.stop_gradient(values))
     top = lax.bitcast_convert_type(_ordered(_ordered(_bits(values)).max(-1)), values.dtype)
@@ -49,9 +48,23 @@ def rough_argmax(values: Array) -> Array:
     """Like `argmax` of a vector in one reduction, but blind to the last log2(size) bits."""
     if values.size == 1:
         return jnp.int32(0)
-    if values.dtype.itemsize == 4 and values.size > 2**16:
+    if not _has_bits_to_spare(values):
         return argmax(values)
     return _index_of_largest(_ordered(_bits(smaller(values, jnp.inf))))
+
+
+def _has_bits_to_spare(values: Array) -> bool:
+    """Whether an index can ride in them. An accelerator gains nothing, and a TPU refuses it."""
+    width = values.dtype.itemsize if jnp.issubdtype(values.dtype, jnp.floating) else 0
+    fits = width == 8 or (width == 4 and values.shape[-1] <= 2**16)
+    return fits and _platforms.traced_for() == _platforms.CPU
+
+
+def as_float32_pair(values: Array) -> Array:
+    """Two floats that sum to each, along a new last axis. That is all a TPU has of a float64."""
+    high = values.astype(np.float32)
+    low = where(jnp.isfinite(high), values - high.astype(values.dtype), 0)
+    return jnp.stack([high, low.astype(np.float32)], -1)
 
 
 def sort_keys(values: Array) -> Array:
@@ -77,6 +90,8 @@ def _index_of_largest(keys: Array) -> Array:
 
 def grain(values: Array) -> Array:
     """The worth of the last binary digit in use along axis 0. Cancellation makes it coarse."""
+    if values.dtype.itemsize == 8 and _platforms.traced_for() == _platforms.NO_FLOAT64:
+        return grain(jnp.concatenate(jnp.unstack(as_float32_pair(values), axis=-1))).astype(float)
     bits = _bits(jnp.abs(values))
     digits = jnp.abs(values) - lax.bitcast_convert_type(bits & (bits - 1), values.dtype)
     finest = jnp.where(digits > 0, digits, jnp.inf).min(0)
@@ -86,6 +101,12 @@ def grain(values: Array) -> Array:
 def entry(array: Array, index: Array) -> Array:
     """`array[index]` for a traced index that is known to be in range."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def taken(array: Array, places: Array) -> Array:
+    """`array[places]` for a vector of places, of which a negative one gives the first row."""
+    numbers = lax.GatherDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
+    return lax.gather(array, places[:, None], numbers, (1, *array.shape[1:]), mode="clip")
 
 
 def with_entry(tree: Tree, index: Array, new: Tree) -> Tree:
@@ -126,6 +147,22 @@ def where(condition: Array, if_true: Any, if_false: Any) -> Array:
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`where` over two trees, with a scalar condition."""
     return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
+
+
+def repeat(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
+    """`lax.while_loop`. An accelerator waits for the host at each test, so it makes fewer.
+
+    XLA runs a loop of known length without any.
+    """
+
+    def several(now: Tree) -> Tree:
+        return lax.scan(if_due, now, length=STEPS_FOR_EACH_TEST)[0]
+
+    def if_due(now: Tree, _: None) -> tuple[Tree, None]:
+        return lax.cond(goes_on(now), step, lambda same: same, now), None
+
+    is_cpu = _platforms.traced_for() == _platforms.CPU
+    return lax.while_loop(goes_on, step if is_cpu else several, first)
 
 
 def zeros_like(shapes: Tree, *leading: int) -> Tree:

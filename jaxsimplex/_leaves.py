@@ -1,11 +1,21 @@
 """The leaves of users' pytrees: which are data, who owns them, and how the rest pass through."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
+
+
+def leaves_and_tree(tree: Any, is_leaf: Any = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose second result type checkers cannot see into."""
+    return jax.tree.flatten(tree, is_leaf)
+
+
+def shapes_of(avals: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
+    """Stand-ins to trace with."""
+    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
 
 
 def is_host_value(value: Any) -> bool:

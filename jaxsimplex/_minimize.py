@@ -73,21 +73,23 @@ def minimize(
     >>> bool(solution.success), round(float(solution.value), 3)
     (True, 3.0)
     """
-    problem = read_problem(
-        objective,
-        x0,
-        args,
-        constraints=constraints,
-        equalities=equalities,
-        bounds=bounds,
-        radius=radius,
-        tol=tol,
-        feas_tol=feas_tol,
-        max_steps=max_steps,
-        method=method,
-        multipliers=multipliers,
-        refine=refine,
-        history=history,
-        dtype=dtype,
-    )
-    return reveal(solve_compiled(jax.tree.map(replicated, problem)))
+    # Options and constants are sent from the host on purpose. No array comes back by stealth.
+    with jax.transfer_guard_host_to_device("allow"):
+        problem = read_problem(
+            objective,
+            x0,
+            args,
+            constraints=constraints,
+            equalities=equalities,
+            bounds=bounds,
+            radius=radius,
+            tol=tol,
+            feas_tol=feas_tol,
+            max_steps=max_steps,
+            method=method,
+            multipliers=multipliers,
+            refine=refine,
+            history=history,
+            dtype=dtype,
+        )
+        return reveal(solve_compiled(jax.tree.map(replicated, problem)))

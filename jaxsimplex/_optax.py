@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, leaves_and_tree, select
-from jaxsimplex._leaves import owned
+from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, select
+from jaxsimplex._leaves import leaves_and_tree, owned
 from jaxsimplex._methods import ellipsoid, vertices
 from jaxsimplex._methods.base import Method
 from jaxsimplex._methods.vertices import Cut

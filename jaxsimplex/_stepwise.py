@@ -9,10 +9,9 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import select
 from jaxsimplex._batch.hoist import hoisted
-from jaxsimplex._batch.working import work_on
 from jaxsimplex._leaves import reveal
 from jaxsimplex._oracle.setting import Setting
-from jaxsimplex._problem.precision import packed, unpacked
+from jaxsimplex._problem.precision import packed, unpacked, work_on
 from jaxsimplex._problem.problem import Problem, read_problem
 from jaxsimplex._report import report, summarize
 from jaxsimplex._solution import Solution, Status, code

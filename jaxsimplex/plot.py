@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsimplex._batch.working import work_on
 from jaxsimplex._methods.cone import vertices_of
 from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.cuts import Tier
-from jaxsimplex._problem.precision import as_given, unpacked
+from jaxsimplex._problem.precision import as_given, unpacked, work_on
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Solution
 from jaxsimplex._stepwise import Solver, State

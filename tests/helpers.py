@@ -1,7 +1,17 @@
 """Small problems with known answers, and independent solvers."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+
+EVENTS = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: EVENTS.append(event))
+
+
+def compiles(call):
+    EVENTS.clear()
+    call()
+    return any("backend_compile" in event for event in EVENTS)
 
 
 def bowl(x):

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import families
+from benchmarks import families, launches
 from jaxsimplex import Status, batched, minimize
-from jaxsimplex._batch import platforms
+from jaxsimplex import _platforms as platforms
+from jaxsimplex._batch import sizes
 from jaxsimplex._batch.threads import may_block_thread_pool
 from jaxsimplex._solver import loop
-from tests.helpers import assert_solved
+from tests.helpers import assert_solved, compiles
 
 
 def midrange(data, floor):
@@ -65,6 +66,84 @@ def test_lowers_for_accelerators_without_callbacks_or_reduced_precision(platform
     working = {"cuda": "f64", "tpu": "f32"}[platform]
     assert f"tensor<8x5x4x{working}>" in text, "the whole batch of simplices is stepped at once"
     assert ("f64" in text) == (platform == "cuda")
+
+
+@pytest.mark.parametrize(("data", "working"), [("float64", None), ("float32", "float64")])
+@pytest.mark.slow
+def test_a_tpu_is_not_asked_to_read_the_bits_of_a_float64(data, working):
+    def loss(A):
+        def fit(x):
+            return jnp.abs(A @ x - 1).max() + jnp.linalg.eigvalsh(A[:3] * x[0])[-1]
+
+        ball = {"constraints": lambda x: jnp.linalg.norm(x) - 1}
+        return minimize(fit, jnp.zeros(3), **ball, dtype=working).x.sum()
+
+    with jax.enable_x64(data == "float64"):
+        exported = jax.export.export(jax.jit(jax.vmap(jax.grad(loss))), platforms=["tpu"])
+        text = exported(jax.ShapeDtypeStruct((8, 5, 3), data)).mlir_module()
+    assert "f64" in text and not re.search(r"bitcast_convert.*f64", text)
+
+
+@pytest.mark.parametrize("mapper", [jax.vmap, batched])
+@pytest.mark.slow
+def test_export_with_a_symbolic_batch_size(mapper, dtype):
+    def solve(data):
+        mean = minimize(lambda x: jnp.sum((x - data) ** 2), 0.0).x
+        return mean, jax.grad(lambda data: midrange(data, -9.0).x)(data)
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("count, 5"), dtype)
+    exported = jax.export.export(jax.jit(mapper(solve)))(shape)
+    for count in (1, 7):
+        data = np.random.default_rng(count).normal(size=(count, 5)).astype(dtype)
+        means, slopes = exported.call(data)
+        is_end = (data == data.min(1, keepdims=True)) | (data == data.max(1, keepdims=True))
+        np.testing.assert_allclose(means, data.mean(1), atol=1e-6)
+        np.testing.assert_allclose(slopes, is_end / 2, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_accelerator_takes_several_steps_for_each_test():
+    def solve(data):
+        """Equality with an extreme, and a wall."""
+        return minimize(lambda x: jnp.where(x == x.max(), x - data, 0).sum() - jnp.log(x[0]), data)
+
+    step = launches.step_of(solve, np.ones((4, 3)))
+    assert step.tests == 1 / 4 and step.inner_loops == 0 and step.operations > 50
+
+
+def test_other_batch_sizes_seldom_compile_and_never_trace():
+    traces = []
+
+    def double(x):
+        traces.append(None)
+        return 2 * x
+
+    def check(count):
+        np.testing.assert_array_equal(batched(double)(np.arange(count)), 2 * np.arange(count))
+
+    compiled = [
+        compiles(lambda count=count: check(count)) for count in (9, 3, 50, 5000, 1500, 1, 10**5)
+    ]
+    assert compiled == [True, False, False, True, False, False, False] and len(traces) == 1
+
+
+@pytest.mark.parametrize("is_argument", [True, False])
+def test_shared_data_make_chunks_shorter(is_argument, monkeypatch):
+    def capacity(rows):
+        def fit(shift, given):
+            A = given if is_argument else table
+            return minimize(lambda x: jnp.abs(A @ x - shift).sum(), np.zeros(8))
+
+        table = np.ones((rows, 8))
+        with pytest.raises(InterruptedError) as caught:
+            batched(fit, (0, None))(np.zeros(10**4), table if is_argument else None)
+        return caught.value.args[0]
+
+    def refuse(job, count, workers, capacity, compiled):
+        raise InterruptedError(capacity)
+
+    monkeypatch.setattr(sizes, "choose", refuse)
+    assert capacity(64) == 256 and capacity(100_000) <= 2
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 1000])
@@ -173,8 +252,10 @@ def test_ctrl_c_drops_the_remaining_chunks():
             on_host, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims"
         )
 
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     with pytest.raises(KeyboardInterrupt):
         batched(function)(np.zeros(10**5))
+    signal.signal(signal.SIGINT, before)
     interrupted.set()
     for thread in threading.enumerate():
         if thread.name.startswith("ThreadPoolExecutor"):
@@ -189,6 +270,9 @@ def test_large_lapack_batches_do_not_run_on_every_core():
         )
 
     assert blocks(40) and not blocks(4)
+    if hasattr(jax.lax.linalg, "ormqr"):
+        A = np.ones((32, 40, 40))
+        assert may_block_thread_pool(jax.make_jaxpr(jax.lax.linalg.ormqr)(A, A[:, 0], A))
 
 
 @pytest.mark.parametrize(

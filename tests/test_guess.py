@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear, nnls
 
 from benchmarks import smooth
 from jaxsimplex import Ellipsoid, Simplex, Status, batched, minimize
-from jaxsimplex._batch import platforms
+from jaxsimplex import _platforms as platforms
 from jaxsimplex._batch.hoist import hoisted
 from jaxsimplex._batch.kernel import fits_one_kernel
 from jaxsimplex._newton import guess
@@ -288,7 +288,7 @@ def test_the_accelerator_path_makes_no_cut_if_every_guess_passes(monkeypatch):
         jax.debug.callback(lambda: rounds.append(1))
         return run_round(*args)
 
-    monkeypatch.setattr(platforms, "CPU", None)
+    monkeypatch.setitem(platforms._KINDS, "cpu", platforms.GPU)
     monkeypatch.setattr(loop, "run_round", jax.jit(counted))
     A, b, x = nonnegative_problems(5, size=3)
     np.testing.assert_allclose(nonnegatives(A, b, 0 * x, 1000).x, x, atol=1e-13)
@@ -305,3 +305,25 @@ def test_fifty_variables_and_two_hundred_rows_fit_one_kernel():
     assert fits_one_kernel(
         loop.guess_alone, jax.eval_shape(lambda p: hoisted(in_dtype(p, P.dtype)), problem)
     )
+
+
+@pytest.mark.slow
+def test_many_equalities_with_and_without_redundant_ones():
+    """A projection onto them, with a bound that holds; and its derivative."""
+    rng = np.random.default_rng(0)
+    E, target = rng.normal(size=(2, 60, 80)), rng.normal(size=80)
+    E[1, 40:] = rng.normal(size=(20, 40)) @ E[1, :40]
+
+    def solved(target, E):
+        limits = {"equalities": lambda x: E @ x, "bounds": (np.r_[9, np.full(79, -np.inf)], None)}
+        solution = minimize(lambda x: jnp.sum((x - target) ** 2), np.zeros(80), **limits)
+        return solution.x[1], solution
+
+    for matrix in E:
+        slope, solution = jax.grad(solved, has_aux=True)(target, matrix)
+        held = np.vstack([matrix, np.eye(80)[0]])
+        inverse = np.linalg.pinv(held, 1e-10)
+        projector = np.eye(80) - inverse @ held
+        assert solution.exact and solution.num_steps < 10
+        np.testing.assert_allclose(solution.x, projector @ target + 9 * inverse[:, -1], atol=1e-9)
+        np.testing.assert_allclose(slope, projector[1], atol=1e-9)

@@ -16,16 +16,7 @@ from jax.experimental import checkify
 import jaxsimplex
 from jaxsimplex import batched, minimize
 from jaxsimplex._problem.problem import read_problem
-from tests.helpers import assert_solved
-
-EVENTS = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: EVENTS.append(event))
-
-
-def compiles(call):
-    EVENTS.clear()
-    call()
-    return any("backend_compile" in event for event in EVENTS)
+from tests.helpers import assert_solved, compiles
 
 
 def test_a_function_is_read_anew_on_every_call(dtype):

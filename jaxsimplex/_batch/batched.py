@@ -28,7 +28,7 @@ def batched(
 
     Args:
       fn: A function of one problem's data, which usually calls `minimize`. As under `jax.jit`,
-        it is traced once for each set of shapes; and once more if a Newton guess ever fails.
+        it is traced once for each shape of a problem; and once more if a Newton guess ever fails.
       in_axes: As for `jax.vmap`. Outputs have the batch on axis 0. An unmapped leaf that is no
         array, such as a model's activation, is passed as `jax.jit` passes a static argument.
       devices: The devices to use; all of them by default. With several processes, each makes
@@ -123,7 +123,7 @@ def _batch_size(leaves_and_axes: list[tuple[Any, Any]]) -> int:
             sizes.add(np.shape(leaf)[axis])
     if len(sizes) != 1:
         raise ValueError(
-            f"The axes named by in_axes must have one common size, but have {sorted(sizes)}. "
+            f"The axes named by in_axes must have one common size, but have {list(sizes)}. "
             "Give None for arguments that all problems share, and an axis for at least one."
         )
     return sizes.pop()

@@ -47,6 +47,8 @@ class Grid(NamedTuple):
         working = 4 * problem.start.size**2 + 4 * problem.num_constraints
         shared = max(shape.size for shape in shapes) // problem.start.size
         each = problem.start.dtype.itemsize * (own + working + shared)
+        if problem.has_black_box or jax.export.is_symbolic_dim(self.num_calls):
+            return 1  # a lane that has finished would go on calling it
         return min(_CACHE_BYTES // each, _MOST_LANES, self.num_calls)
 
     def fetch(self, index: Array) -> tuple[Any, ...]:
@@ -55,7 +57,9 @@ class Grid(NamedTuple):
         for axis, size in enumerate(self.sizes):
             place, stride = index, math.prod(self.sizes[axis + 1 :])
             if len(self.sizes) > 1:
-                place = lax.rem(lax.div(index, jnp.int32(stride)), jnp.int32(size))
+                place = lax.rem(
+                    lax.div(index, jnp.array(stride, "int32")), jnp.array(size, "int32")
+                )
             picked = [
                 entry(x, place) if axes[axis] else x
                 for x, axes in zip(picked, self.carries, strict=True)
@@ -89,7 +93,8 @@ class Grid(NamedTuple):
         if not self.fits(stage):
             return self._in_groups(stage, width) if width else each(stage, self.leaves)
         # The loop around a kernel costs a few microseconds a turn, unless it is in the kernel too.
-        if fits_one_kernel(jax.jit(hoisted), self.one[0]):
+        is_sized = not jax.export.is_symbolic_dim(self.num_calls)
+        if is_sized and fits_one_kernel(jax.jit(hoisted), self.one[0]):
             return call_as_kernel(jax.jit(functools.partial(each, stage)), self.leaves)
         return each(functools.partial(call_as_kernel, stage), self.leaves)
 

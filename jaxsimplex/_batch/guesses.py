@@ -19,18 +19,14 @@ _watch: contextvars.ContextVar[tuple[Any, list[Array]] | None] = contextvars.Con
 )
 
 
-def with_guesses_alone(function: Callable[..., Any]) -> Callable[..., tuple[Any, list[Array]]]:
-    """A function that also returns the success of each solve that it left without cuts."""
-
-    def call(*args: Any, **kwargs: Any) -> tuple[Any, list[Array]]:
-        successes: list[Array] = []
-        token = _watch.set((_trace_state(), successes))
-        try:
-            return function(*args, **kwargs), successes
-        finally:
-            _watch.reset(token)
-
-    return call
+def with_guesses_alone(function: Callable[[], Any]) -> tuple[Any, list[Array]]:
+    """Its results, and the success of each solve that it left without cuts."""
+    successes: list[Array] = []
+    token = _watch.set((_trace_state(), successes))
+    try:
+        return function(), successes
+    finally:
+        _watch.reset(token)
 
 
 def watched_successes() -> list[Array] | None:

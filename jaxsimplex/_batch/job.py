@@ -8,11 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxsimplex._leaves import hide, reveal
 
 _jitted_by_function: dict[tuple[int, Any], Any] = {}
+_single_device: Any = getattr(jax.sharding, "make_single_device_sharding", None)
+_single_device = _single_device or jax.sharding.SingleDeviceSharding  # its name in older JAX
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,32 +29,50 @@ class Job:
     key_kinds: tuple[Any, ...]
 
     @property
-    def specs(self) -> list[PartitionSpec]:
-        split = PartitionSpec(self.mesh.axis_names)
-        return [PartitionSpec() if axis is None else split for axis in self.axes]
+    def is_on_one_cpu(self) -> bool:
+        return self.platform == "cpu" and self.mesh.size == 1
 
-    def vmapped(self, function: Callable[..., Any], leaves: Sequence[Any]) -> Any:
-        def one(*arrays: Any) -> Any:
-            args, kwargs = reveal(self.tree.unflatten(map(as_key, arrays, self.key_kinds)))
-            return hide(function(*args, **kwargs))
+    def spec(self, axis: int | None) -> PartitionSpec:
+        return PartitionSpec() if axis is None else PartitionSpec(self.mesh.axis_names)
 
-        return jax.vmap(one, tuple(None if axis is None else 0 for axis in self.axes))(*leaves)
+    def sharding(self, axis: int | None) -> Any:
+        """None for the default device, so that results are not bound to it."""
+        if self.mesh.size > 1:
+            return NamedSharding(self.mesh, self.spec(axis))
+        is_default = self.mesh.devices[0] == jax.local_devices()[0]
+        return None if is_default else _single_device(self.mesh.devices[0])
+
+    def shapes(self, leaves: Sequence[Any], *rows: int) -> list[Any]:
+        """Those of one problem's leaves, or of a chunk of so many `rows` on its devices."""
+        found = []
+        for aval, axis in zip(map(jax.typeof, leaves), self.axes, strict=True):
+            shape = aval.shape
+            shape = shape if axis is None else (*rows, *shape[:axis], *shape[axis + 1 :])
+            options = {"sharding": self.sharding(axis)} if rows else {}
+            found.append(
+                jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type, **options)
+            )
+        return found
+
+    def call(self, function: Callable[..., Any], arrays: Sequence[Any]) -> Any:
+        args, kwargs = reveal(self.tree.unflatten(map(as_key, arrays, self.key_kinds)))
+        return hide(function(*args, **kwargs))
+
+    def vmapped(self, one: Callable[[list[Any]], Any], leaves: list[Any]) -> Any:
+        return jax.vmap(one, ([None if axis is None else 0 for axis in self.axes],))(leaves)
 
     def on_each_device(self, function: Callable[[list[Any]], Any], leaves: list[Any]) -> Any:
         if self.mesh.size == 1:
             return function(leaves)
-        return jax.shard_map(
-            function,
-            mesh=self.mesh,
-            in_specs=(self.specs,),
-            out_specs=PartitionSpec(self.mesh.axis_names),
-            check_vma=False,
-        )(leaves)
+        specs: Any = {"in_specs": (list(map(self.spec, self.axes)),), "out_specs": self.spec(0)}
+        return jax.shard_map(function, mesh=self.mesh, check_vma=False, **specs)(leaves)
 
-    def replace_mapped(self, function: Callable[[Any], Any], leaves: Sequence[Any]) -> list[Any]:
-        return [
-            x if axis is None else function(x) for x, axis in zip(leaves, self.axes, strict=True)
-        ]
+    def replace_mapped(
+        self, function: Callable[..., Any], leaves: Sequence[Any], *more: Any
+    ) -> Any:
+        """The leaves, with `function(leaf, axis, *more)` for each that is mapped."""
+        pairs = zip(leaves, self.axes, strict=True)
+        return [x if axis is None else function(x, axis, *more) for x, axis in pairs]
 
 
 def key_kind(leaf: Any) -> Any:

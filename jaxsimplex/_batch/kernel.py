@@ -22,9 +22,10 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from jaxsimplex._arrays import leaves_and_tree, zeros_like
+from jaxsimplex._arrays import zeros_like
 from jaxsimplex._batch.stand_ins import is_split_by_xla, stand_in_for
-from jaxsimplex._program.program import nested_jaxprs, shapes_of
+from jaxsimplex._leaves import leaves_and_tree, shapes_of
+from jaxsimplex._program.program import nested_jaxprs
 
 _CALLS = {"cond", "custom_jvp_call", "custom_vjp_call", "jit", "scan", "while"}
 _OPERATIONS = set(

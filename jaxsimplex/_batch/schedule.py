@@ -40,12 +40,10 @@ def run_stage(stage: Any, problem: Problem, *rest: Any) -> Any:
 def _by_platform(on_cpu: Any, stage: Any, grid: Grid) -> Any:
     if grid.num_calls == 0:
         return zeros_like(stage.eval_shape(*grid.one), *grid.sizes)
-    is_cpu = grid.one[0].structure.on_cpu
-    if grid.sizes and grid.one[0].has_black_box:  # side by side, it would be called in vain
-        return grid.unflattened(grid.one_by_one(stage))
+    is_cpu = grid.one[0].is_on_cpu
     if not grid.sizes and _log.isEnabledFor(logging.INFO) and is_cpu:
         _explain(stage, grid)
-    return on_cpu(stage, grid) if is_cpu else grid.all_at_once(stage)
+    return on_cpu(stage, grid) if is_cpu or grid.one[0].has_black_box else grid.all_at_once(stage)
 
 
 def _explain(stage: Any, grid: Grid) -> None:

@@ -1,16 +1,15 @@
 """Running one compiled call on each core of a CPU."""
 
 import concurrent.futures
-import contextlib
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 from jaxsimplex._program.program import nested_jaxprs
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"}
-_LAPACK |= {"qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
+_LAPACK |= {"ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 # jaxlib keeps a batch of matrices on one thread while their orders cubed sum to less than this.
 _LARGEST_SERIAL_WORK = 15_000
 
@@ -19,14 +18,30 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@contextlib.contextmanager
-def thread_pool(workers: int) -> Iterator[concurrent.futures.Executor]:
-    """Threads whose queued work is dropped on an error or Ctrl-C."""
-    pool = concurrent.futures.ThreadPoolExecutor(workers)
+def run_in_threads(
+    run: Callable[[int], bool], count: int, stride: int, workers: int, progress: bool
+) -> bool:
+    """Whether `run(first)` is true for every chunk. A failure or Ctrl-C drops the rest."""
+    pool, firsts, bar = (
+        concurrent.futures.ThreadPoolExecutor(workers),
+        range(0, count, stride),
+        None,
+    )
     try:
-        yield pool
+        if progress:  # even a disabled bar starts a thread
+            from tqdm import tqdm
+
+            bar = tqdm(total=count, unit="problem")
+        for first, has_passed in zip(firsts, pool.map(run, firsts), strict=True):
+            if not has_passed:
+                return False
+            if bar is not None:
+                bar.update(min(stride, count - first))
+        return True
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+        if bar is not None:
+            bar.close()
 
 
 def may_block_thread_pool(jaxpr: Any) -> bool:

@@ -81,6 +81,7 @@ class Progress(NamedTuple):
     """A region's own estimates, which say when to stop and prove nothing."""
 
     gap: Array
+    # The part of it that is for the rounding of the constraints.
     rounding: Array
     # How much further the function seems to fall over another box's width.
     beyond: Array

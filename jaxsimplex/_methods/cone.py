@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import (
     dot,
+    entry,
     epsilon,
     is_at,
     larger,
@@ -22,6 +23,7 @@ from jaxsimplex._arrays import (
     rough_argmax,
     smaller,
     where,
+    with_entry,
 )
 from jaxsimplex._methods.base import Facet, Proof, Room, beyond_box
 
@@ -30,6 +32,8 @@ from jaxsimplex._methods.base import Facet, Proof, Room, beyond_box
 _CANCELLED = {4: 8.0, 8: 4096.0}
 # The roundings within which a sum of slopes is zero, and by which a weight may be off.
 _BALANCED = 64.0
+# Beyond this many, writing one normal in place is faster than a pass over all of them.
+_FEW_FACETS = 16
 
 
 class Cone(NamedTuple):
@@ -92,9 +96,11 @@ def first_to_vanish(cone: Cone, rises: Array, sizes: Array) -> Array:
     return rough_argmax(-rises / (cone.weights + ties + np.finfo(rises.dtype).tiny))
 
 
-def pivot(cone: Cone, facet: Facet, rises: Array, marks: Array) -> tuple[Cone, Array]:
-    """The cone with the marked facet replaced, if the new one bounds its ray; and that mark."""
-    marks &= rises < 0
+def pivot(
+    cone: Cone, facet: Facet, rises: Array, index: Array, is_due: Array
+) -> tuple[Cone, Array]:
+    """The cone with one facet replaced, if the new one bounds its ray; and a mark on that facet."""
+    marks = is_at(index, rises.size) & is_due & (rises < 0)
     # Ending on a division does what `once` does.
     scales = marks.astype(rises.dtype) / where(marks, -rises, 1)
     here, ray, weight = scales > 0, dot(scales, cone.rays), dot(scales, cone.weights)
@@ -107,7 +113,12 @@ def pivot(cone: Cone, facet: Facet, rises: Array, marks: Array) -> tuple[Cone, A
     def replaced(new: Array, old: Array) -> Array:
         return where(here[:, None] if new.ndim else here, new, old)
 
-    return jax.tree.map(replaced, Cone(facet, ray, weight), rest), here
+    after = jax.tree.map(replaced, Cone(facet, ray, weight), rest)
+    if rises.size > _FEW_FACETS:
+        normal = where(entry(here, index), facet.normal, entry(cone.facets.normal, index))
+        normals = with_entry(cone.facets.normal, index, normal)
+        after = after._replace(facets=after.facets._replace(normal=normals))
+    return after, here
 
 
 def shifted(facets: Facet, move: Array, drop: Array) -> tuple[Array, Array]:

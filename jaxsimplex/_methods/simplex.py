@@ -123,9 +123,8 @@ class Simplex(Method):
         removes_apex = -facet.slack > dot(cone.facets.slack, rises + gain)
         keeps_target = (facet.of_goal > 0) & ~(-facet.slack > dot(choice, rises))
 
-        def whole_facet() -> tuple[Facet, Array, Array]:
-            index = cones.first_to_vanish(cone, rises, sizes)
-            return facet, rises, is_at(index, rises.size) & removes_apex
+        def whole_facet() -> tuple[Facet, Array, Array, Array]:
+            return facet, rises, cones.first_to_vanish(cone, rises, sizes), removes_apex
 
         careful = functools.partial(self._least_volume, cone, news, rises, sizes)
         new = lax.cond(is_careful, careful, whole_facet) if self.is_bold else careful()
@@ -147,10 +146,10 @@ class Simplex(Method):
         caution = where(is_wasted, 1, _FADING * region.caution)
         # Nearly the whole way, the model was right and yet nothing was gained: the gap is rounding.
         is_spent = keeps_target & (drop == 0) & (region.stride > 0.9)
-        rounding = dot(after.weights, rounding)
-        is_spent = where(is_careful, after.gap < 2 * rounding, is_spent)
+        is_spent = where(is_careful, after.gap < 2 * dot(after.weights, rounding), is_spent)
+        of_limits = dot(after.weights, where(after.facets.of_goal < 1, rounding, 0))
         beyond = where(is_careful, 0, dot(after.weights, after.facets.wall))
-        progress = Progress(after.gap, rounding, beyond, is_spent)
+        progress = Progress(after.gap, of_limits, beyond, is_spent)
         return Region(after, is_careful, stride, caution), progress, here
 
     def prove(self, region: Region, room: Room) -> Proof:
@@ -163,7 +162,7 @@ class Simplex(Method):
 
     def _least_volume(
         self, cone: Cone, news: News, rises: Array, sizes: Array
-    ) -> tuple[Facet, Array, Array]:
+    ) -> tuple[Facet, Array, Array, Array]:
         """The paper's step as a pivot, on the cut plus -λₚ (1 - t) |aₚ| / t."""
         facet, edges, is_vertex = news.facet, once(cone.edges), cone.weights > 0
 
@@ -185,11 +184,11 @@ class Simplex(Method):
         # At t = 1 the objective's only facet could go, and a cone needs one.
         t = where(entry(rises, p) < 0, t, smaller(t, 0.99))
         kept = once(ratio((1 - t) * depth, t * entry(edges, p), -1.0))
-        here = is_at(p, rises.size) & (kept >= 0) & (depth > 0)
+        is_due = (kept >= 0) & (depth > 0)
         mixed = jax.tree.map(lambda new, old: new + kept * entry(old, p), facet, cone.facets)
         lost = epsilon(sizes) / 2 * dot(sizes, edges) / sizes.size
         mixed = mixed._replace(slack=mixed.slack + lost, rounding=mixed.rounding + lost)
-        return mixed, rises - where(here, kept, 0), here
+        return mixed, rises - where(is_at(p, rises.size) & is_due, kept, 0), p, is_due
 
 
 def _to_centroid(cone: Cone) -> Array:

@@ -125,7 +125,7 @@ def _probe(
         index, deepest = carry
         is_wide, turn = index < len(_WIDE), index - len(_WIDE)
         slot, sign = argmax(ranks > turn // 2), jnp.where(turn % 2 == 0, 1, -1).astype(x.dtype)
-        here = is_at(slot, x.size) & slots.is_free
+        here = is_at(slot, ranks.size) & slots.is_free
         near = subspace.lift_direction(sign * stride * dot(here.astype(x.dtype), slots.directions))
         room = jnp.where(near > 0, setting.upper - x, x - setting.lower)
         room = room / 2 + negligible(x) * jnp.abs(near).max()  # rounding may point out of a bound

@@ -26,6 +26,8 @@ _STEPS, _STEPS_A_VARIABLE = 40, 20
 _SLACK = 8.0
 # Rounding cannot matter if this many times its estimate is within the tolerance.
 _MARGIN = 1e4
+# From this many equalities on, a guess with slots for the free variables alone repays compiling.
+_MANY_EQUALITIES, _SPARE_SLOTS = 48, 4
 
 
 class Guess(NamedTuple):
@@ -54,13 +56,27 @@ def is_guessed(problem: Problem) -> bool:
 
 @jax.jit
 def guess(problem: Problem, setting: Setting, is_wanted: Array) -> Guess:
+    size, count = problem.start.size, problem.num_equalities
+    if not (_MANY_EQUALITIES <= count < size):
+        return _guess(problem, setting, size, is_wanted)
+    # Redundant equalities leave more variables free than their number shows.
+    few = size - count + _SPARE_SLOTS
+    fits = setting.subspace.free.sum() <= few
+    return lax.cond(
+        fits,
+        lambda: _guess(problem, setting, few, is_wanted & fits),
+        lambda: _guess(problem, setting, size, is_wanted & ~fits),
+    )
+
+
+def _guess(problem: Problem, setting: Setting, num_slots: int, is_wanted: Array) -> Guess:
     # One step is left for the cuts, so that they can report.
     most = jnp.minimum(problem.max_steps - 1, _STEPS + _STEPS_A_VARIABLE * problem.start.size)
     start, forms = (
         jnp.clip(problem.start, setting.lower, setting.upper),
         problem.forms,
     )
-    none = Piece(jnp.full(start.size, UNPRICED, jnp.int32), {}), jnp.zeros_like(start)
+    none = Piece(jnp.full(num_slots, UNPRICED, jnp.int32), {}), jnp.zeros(num_slots, start.dtype)
     task = Task(problem, setting, most)
     end = iterate(task, start, *none, is_wanted)
     local, x, is_converged, eps = end.local, end.local.x, end.stage == CONVERGED, epsilon(start)
@@ -91,7 +107,7 @@ def guess(problem: Problem, setting: Setting, is_wanted: Array) -> Guess:
 
     cuts = optimum = None
     if problem.structure.certify:
-        optimum = optimum_of(setting, end, is_exact)
+        optimum = optimum_of(setting, end, is_exact).with_slots(x.size)
         rows = jnp.pad(optimum.pieces.row, (1, 0), constant_values=OBJECTIVE)
         cuts = rows, jnp.pad(optimum.weights, (1, 0), constant_values=1)
         if naming.tables(problem):

@@ -15,7 +15,15 @@ from jaxsimplex._newton import model as models
 from jaxsimplex._newton import resolution, stages
 from jaxsimplex._newton.cuts import Cut, seeded, seeds_at
 from jaxsimplex._newton.line_search import backtrack
-from jaxsimplex._newton.local import Local, Piece, evaluate, has_hessian, has_level, is_own_model
+from jaxsimplex._newton.local import (
+    Local,
+    Piece,
+    evaluate,
+    has_hessian,
+    has_level,
+    is_own_model,
+    with_level,
+)
 from jaxsimplex._newton.pivots import minimize_model
 from jaxsimplex._newton.residuals import Residuals, residuals_at
 from jaxsimplex._newton.separation import Separator
@@ -44,7 +52,9 @@ def iterate(task: Task, start: Array, pieces: Piece, weights: Array, is_wanted: 
         zeros_like(shapes)._replace(x=start),
         models.unbuilt(task.problem, pieces, weights),
         Step(start, zero, zero, jnp.int32(1), no),
-        Residuals(zeros, zeros, zeros, zeros, zero, zero, zero, no),
+        Residuals(
+            zeros, zeros, zeros, with_level(task.problem, 0 * start, 0), zero, zero, zero, no
+        ),
         origin=start,
         was_done=no,
         ties=(tie, tie),

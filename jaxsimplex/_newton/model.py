@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, entry, is_at, rough_argmax, where, with_entry
+from jaxsimplex._arrays import dot, entry, is_at, rough_argmax, taken, where, with_entry
 from jaxsimplex._newton.columns import column
 from jaxsimplex._newton.cuts import Cut, length_of
 from jaxsimplex._newton.local import (
@@ -34,13 +35,12 @@ class Model(NamedTuple):
 def unbuilt(problem: Problem, pieces: Piece, weights: Array) -> Model:
     """A model that has no more than the weighted pieces whose Hessian the first one is to have."""
     zeros, no = jnp.zeros_like(weights), jnp.zeros(weights.shape, bool)
-    square, wide = (
-        jnp.zeros((zeros.size, k), zeros.dtype) for k in (zeros.size, problem.start.size)
-    )
-    curvature = Curvature(square, zeros, zeros) if has_hessian(problem) else None
-    return Model(
-        curvature, Slots(square, no, no, weights, zeros), Cut(pieces, zeros, zeros, square, wide)
-    )
+    steepness = jnp.zeros((zeros.size, problem.start.size), zeros.dtype)
+    vector = with_level(problem, jnp.zeros_like(problem.start), 0)
+    rows, square = (jnp.zeros((k, vector.size), zeros.dtype) for k in (zeros.size, vector.size))
+    curvature = Curvature(square, vector, vector) if has_hessian(problem) else None
+    cuts = Cut(pieces, zeros, zeros, rows, steepness)
+    return Model(curvature, Slots(rows, no, no, weights, zeros), cuts)
 
 
 def build(
@@ -54,32 +54,44 @@ def build(
     problem, setting, x, size = task.problem, task.setting, local.x, task.size_at(local.x)
     subspace, pieces, weights = setting.subspace, old.cuts.piece, old.slots.prices
     free, is_convex, curvature = subspace.free, jnp.ones((), bool), None
-    identity = where(jnp.eye(x.size, dtype=bool), free, False).astype(x.dtype)
+    places = jnp.arange(x.size, dtype=jnp.int32)
+    if is_reduced := weights.size < x.size:
+        places = jnp.argsort(~free)[: weights.size].astype(np.int32)
+
+    def own(array: Array) -> Array:
+        """The rows of the variables that have slots."""
+        return taken(array, places) if is_reduced else array
+
+    identity = own(where(jnp.eye(x.size, dtype=bool), free, False)).astype(x.dtype)
     gradient, base = subspace.reduce(local.gradient), None
     if has_level(problem):
         heaviest = rough_argmax(where(pieces.row == OBJECTIVE, weights, -1))
         base = jax.tree.map(lambda stack: entry(stack, heaviest), seeds)
         gradient = base.normal[:-1]
     slope = gradient
-    directions, is_free = identity, jnp.zeros_like(free)
+    directions, is_free = identity, jnp.zeros(places.shape, bool)
     if has_hessian(problem):
-        hessian, diagonal, turn = _hessian(problem, setting, x, pieces, weights, ridge)
-
-        directions, is_free, is_convex = factor(
-            hessian, diagonal, free, size if task.is_polish else None
+        hessian, diagonal, turn = _hessian(problem, setting, x, pieces, weights, ridge, places)
+        square, sizes = (
+            own(hessian.T).T if is_reduced else hessian,
+            size if task.is_polish else None,
         )
+        directions, is_free, is_convex = factor(square, diagonal, own(free), sizes)
+        if is_reduced:
+            directions, diagonal = dot(directions, identity), dot(diagonal, identity)
+            hessian = dot(identity.T, hessian)
         if task.scale is not None:
             # Or a flat direction that rounding has turned toward a curved one would seem curved.
             diagonal += task.scale / size**2
         curvature = Curvature(hessian, diagonal, dot(is_free.astype(x.dtype), directions**2))
         slope += turn
 
-    is_held, is_upper = free & ~is_free, dot(directions, slope) < 0
-    signs = where(is_held & ~is_upper, -jnp.ones_like(x), 1)
-    room, reach = where(is_upper, setting.upper - x, x - setting.lower), radius * size
-    rows = jnp.arange(x.size, dtype=jnp.int32) + x.size * is_upper.astype(jnp.int32)
+    is_held, is_upper = own(free) & ~is_free, dot(directions, slope) < 0
+    room, size = where(is_upper, own(setting.upper - x), own(x - setting.lower)), own(size)
+    signs, reach = where(is_held & ~is_upper, -jnp.ones_like(room), 1), radius * size
+    rows = places + x.size * is_upper.astype(jnp.int32)
     rows = where(is_held & (room <= reach), first_bound_row(problem) + rows, UNPRICED)
-    zeros, heights = jnp.zeros_like(x), -where(room <= reach, room, reach)
+    zeros, heights = jnp.zeros_like(room), -where(room <= reach, room, reach)
     cuts = Cut(Piece(rows, {}), heights, zeros, signs[:, None] * identity, 0 * identity)
     model = Model(
         curvature, Slots(signs[:, None] * directions, is_free, is_held, zeros, size), cuts
@@ -154,9 +166,15 @@ def rebased(task: Task, cuts: Cut, old: Local, new: Local) -> Cut:
 
 
 def _hessian(
-    problem: Problem, setting: Setting, x: Array, pieces: Piece, weights: Array, ridge: Array | None
+    problem: Problem,
+    setting: Setting,
+    x: Array,
+    pieces: Piece,
+    weights: Array,
+    ridge: Array | None,
+    places: Array,
 ) -> tuple[Array, Array, Array]:
-    """The Lagrangian's Hessian, its diagonal, and its product with the way to the equalities."""
+    """Rows of the Lagrangian's Hessian, their diagonal, and it times the way to the equalities."""
     subspace = setting.subspace
     product = jax.linearize(functools.partial(force_at, problem, pieces, weights), x)[1]
 
@@ -171,7 +189,8 @@ def _hessian(
         result = subspace.reduce(result) + (0 if ridge is None else where(here, ridge, 0))
         return result, entry(result, jnp.minimum(index, x.size - 1))
 
-    count = x.size + bool(problem.num_equalities)
-    rows, diagonal = lax.map(row, jnp.arange(count, dtype=jnp.int32))
-    turn = rows[-1] if problem.num_equalities else jnp.zeros_like(x)
-    return rows[: x.size], diagonal[: x.size], turn
+    if not problem.num_equalities:
+        rows, diagonal = lax.map(row, places)
+        return rows, diagonal, jnp.zeros_like(x)
+    rows, diagonal = lax.map(row, jnp.append(places, np.int32(x.size)))
+    return rows[:-1], diagonal[:-1], rows[-1]

@@ -27,6 +27,18 @@ class Optimum(NamedTuple):
     is_free: Array
     setting: Setting
 
+    def with_slots(self, count: int) -> "Optimum":
+        """With empty slots added, up to so many. Its pieces must have no choices."""
+        more = (0, count - self.weights.size)
+        if not more[1]:
+            return self
+        return self._replace(
+            pieces=Piece(jnp.pad(self.pieces.row, more, constant_values=UNPRICED), {}),
+            weights=jnp.pad(self.weights, more),
+            directions=jnp.pad(self.directions, (more, (0, 0))),
+            is_free=jnp.pad(self.is_free, more),
+        )
+
 
 def optimum_of(setting: Setting, end: Iterate, is_exact: Array) -> Optimum:
     _, slots, cuts = end.model

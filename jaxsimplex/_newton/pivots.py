@@ -11,7 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, once, select, where, with_entry
+from jaxsimplex._arrays import (
+    dot,
+    entry,
+    epsilon,
+    is_at,
+    larger,
+    once,
+    repeat,
+    select,
+    where,
+    with_entry,
+)
 from jaxsimplex._newton.cuts import Cut, length_of, margin, seeded
 from jaxsimplex._newton.local import named, varies
 from jaxsimplex._newton.model import Model
@@ -37,35 +48,53 @@ class Pivoting(NamedTuple):
     has_failed: Array
 
 
+class _Approach(NamedTuple):
+    """On the way to a cut: its multiplier so far, and whether it is still to be held."""
+
+    state: Pivoting
+    price: Array
+    is_due: Array
+
+
 def minimize_model(separator: Separator, model: Model, move: Array, most_steps: Array) -> Pivoting:
     """Go on from `move`, which minimizes the model on the cuts that are held."""
     problem, no = separator.task.problem, jnp.zeros((), bool)
     probes = bool(named(problem)) and model.curvature is not None
 
-    def advance(state: Pivoting) -> Pivoting:
+    def separated(state: Pivoting) -> tuple[Cut, _Approach]:
         slots, is_probing = state.model.slots, state.is_probing if probes else None
         cut = separator.violated(state.move, state.tolerated, slots, is_probing)
         is_found = cut.row != UNPRICED
         begins = ~is_found & ~state.is_probing & slots.is_free.any() if probes else no
         state = state._replace(is_done=~is_found & ~begins, is_probing=state.is_probing | begins)
+        return cut, _Approach(state, jnp.zeros((), move.dtype), is_found)
+
+    def has_work(state: Pivoting) -> Array:
+        return ~state.is_done & (state.num_steps < most_steps)
+
+    def hold_one(state: Pivoting) -> Pivoting:
+        cut, first = separated(state)
         return lax.while_loop(
-            lambda carry: carry[2] & (carry[0].num_steps < most_steps),
+            lambda now: now.is_due & (now.state.num_steps < most_steps),
             functools.partial(_toward, separator, cut, probes),
-            (state, jnp.zeros((), move.dtype), is_found),
-        )[0]
+            first,
+        ).state
 
-    tolerated = _held_rows(problem, model)
-    return lax.while_loop(
-        lambda state: ~state.is_done & (state.num_steps < most_steps),
-        advance,
-        Pivoting(model, move, tolerated, no, no, jnp.int32(0), no, no),
-    )
+    def pivot_once(carry: tuple[Cut, _Approach]) -> tuple[Cut, _Approach]:
+        cut, now = select(carry[1].is_due, carry, separated(carry[1].state))
+        return cut, select(now.is_due, _toward(separator, cut, probes, now), now)
+
+    first = Pivoting(model, move, _held_rows(problem, model), no, no, jnp.int32(0), no, no)
+    if problem.is_on_cpu:
+        return lax.while_loop(has_work, hold_one, first)
+    # The same pivots in one loop, since an accelerator would wait at each test of the inner one.
+    any_cut = jax.tree.map(lambda stack: stack[0], model.cuts)
+    carry = any_cut, _Approach(first, jnp.zeros((), move.dtype), no)
+    return repeat(lambda carry: has_work(carry[1].state), pivot_once, carry)[1].state
 
 
-def _toward(
-    separator: Separator, cut: Cut, probes: bool, carry: tuple[Pivoting, Array, Array]
-) -> tuple[Pivoting, Array, Array]:
-    """One pivot, the cut's multiplier so far, and whether it is still to be held."""
+def _toward(separator: Separator, cut: Cut, probes: bool, carry: _Approach) -> _Approach:
+    """One pivot."""
     (state, price, _), problem, local = carry, separator.task.problem, separator.local
     model, x = state.model, local.x + state.move[: local.x.size]
     aim = margin(separator.task, cut, x)
@@ -76,7 +105,7 @@ def _toward(
     slots, move, rise, slot, holds = pivot(
         model.slots, model.curvature, cut.normal, length, once(violation), may_drop
     )
-    is_possible, here = rise < jnp.inf, is_at(slot, move.size)
+    is_possible, here = rise < jnp.inf, is_at(slot, slots.prices.size)
     slots = slots._replace(prices=where(here & holds, price + rise, slots.prices))
     old = jax.tree.map(lambda stack: entry(stack, slot), model.cuts)
     new = select(is_possible, cut.with_row(where(holds, cut.row, UNPRICED)), old)
@@ -99,7 +128,7 @@ def _toward(
         state.has_forgiven | ~is_possible,
         has_failed,
     )
-    return state, price + rise, is_possible & ~holds
+    return _Approach(state, price + rise, is_possible & ~holds)
 
 
 def _held_rows(problem: Problem, model: Model) -> Array:

@@ -60,13 +60,21 @@ def residuals_at(task: Task, local: Local, model: Model) -> Residuals:
     energy = jnp.sum(where(slots.is_free, slopes, 0) ** 2) + linear * ratio(linear, scale)
     unbalanced = gradient + dot(where(is_real, prices, 0) - slots.prices, cuts.normal)
     tiny = jnp.finfo(x.dtype).tiny
-    errors = jnp.abs(unbalanced) / (sizes + tiny) + where(
-        is_real, jnp.abs(misses) / (terms + tiny), 0
+    errors = (
+        jnp.abs(unbalanced) / (sizes + tiny),
+        where(is_real, jnp.abs(misses) / (terms + tiny), 0),
     )
     pressure = dot(where(is_real, 0, prices), jnp.abs(cuts.normal))
     is_limited = jnp.any(pressure > resolution.residual(x) * sizes)
     return Residuals(
-        slopes, misses, prices, sizes, scale, energy, smaller(errors, jnp.inf).max(), is_limited
+        slopes,
+        misses,
+        prices,
+        sizes,
+        scale,
+        energy,
+        smaller(jnp.concatenate(errors), jnp.inf).max(),
+        is_limited,
     )
 
 

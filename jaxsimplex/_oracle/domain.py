@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import where
-from jaxsimplex._leaves import is_host_value
+from jaxsimplex._leaves import is_host_value, shapes_of
 from jaxsimplex._oracle import branches, calls, subgradients
 from jaxsimplex._program.flatten import flatten_whole
 from jaxsimplex._program.forms import unsigned_slots
 from jaxsimplex._program.norms import exponent_of
-from jaxsimplex._program.program import Instruction, Program, shapes_of
+from jaxsimplex._program.program import Instruction, Program
 
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "convert_element_type"}
 _LOGIC = {"and": jnp.minimum, "or": jnp.maximum}

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import entry, is_at, larger, rough_argmax, where
+from jaxsimplex._arrays import entry, larger, rough_argmax, where
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.rows import UNPRICED, first_wall_row
 from jaxsimplex._oracle.setting import Setting
@@ -46,10 +46,9 @@ def most_violated(
     terms = where((terms > 0) & (jnp.abs(value) < _OVERFLOWING) & is_wall, -1, larger(terms, -1))
     index = rough_argmax(terms)
     # Forward mode, so that the NaN of one term cannot reach the gradient of another.
-    gradient = lax.map(
-        lambda place: entry(push_forward(is_at(place, x.size).astype(x.dtype)), index),
-        jnp.arange(x.size, dtype=jnp.int32),
-    )
+    units = np.eye(x.size, dtype=x.dtype)
+    mapped = lax.map if problem.is_on_cpu else lambda function, rows: jax.vmap(function)(rows)
+    gradient = mapped(lambda unit: entry(push_forward(unit), index), units)
     before = functions.num_edges(problem, "constraints")[0] if name == "objective" else 0
     row = where(index < num_walls, first_wall_row(problem) + before + index, UNPRICED)
     return row, entry(terms, index), gradient

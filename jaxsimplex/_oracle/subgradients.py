@@ -109,6 +109,11 @@ def _paired_extreme(instruction: Instruction, left: Array, right: Array) -> Arra
     return _with_tangent(instruction, lambda _, p, t: _pair_tangent(larger, p, t), *operands)
 
 
+def _clamp(instruction: Instruction, *operands: Array) -> Array:
+    """JAX has no derivative by a scalar limit."""
+    return instruction.bind(*jnp.broadcast_arrays(*operands))[0]
+
+
 def _running_extreme(instruction: Instruction, operand: Array) -> Array:
     wins = jnp.greater_equal if instruction.name == "cummax" else jnp.less_equal
     axis, reverse = instruction.params["axis"], instruction.params["reverse"]
@@ -178,6 +183,7 @@ _RULES: dict[str, Callable[..., Array]] = {
     "reduce_min": _reduced_extreme,
     "max": _paired_extreme,
     "min": _paired_extreme,
+    "clamp": _clamp,
     "cummax": _running_extreme,
     "cummin": _running_extreme,
     "scatter-max": _scattered_extreme,

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxsimplex._arrays import dot, leaves_and_tree
-from jaxsimplex._leaves import has_tracers, hide, reveal
+from jaxsimplex._arrays import dot
+from jaxsimplex._leaves import has_tracers, hide, leaves_and_tree, reveal
 from jaxsimplex._problem.variables import Layout, concatenate
 
 NO_DERIVATIVE = (

@@ -1,6 +1,7 @@
 """The problem in the dtype that the solver works in, and results in the dtype of `x0`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,16 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import Tree, where
+from jaxsimplex._arrays import Tree, as_float32_pair, where
+from jaxsimplex._platforms import NO_FLOAT64, per_platform, traced_for
 from jaxsimplex._problem.problem import DEFAULT_FEAS_TOL, DEFAULT_TOL, Problem, Structure
 from jaxsimplex._program.recast import recast
 
 
-def working_dtype(structure: Structure, has_float64: bool) -> np.dtype:
+def work_on(function: Callable[..., Any], problem: Problem, *rest: Any) -> Any:
+    """`function` of the working problem. Floats that it returns must be `as_given` or `packed`."""
+    structure = problem.structure  # the closures below outlive this trace, so they hold no data
+
+    def on_platform(platform: str, problem: Problem, *rest: Any) -> Any:
+        problem = problem.with_structure(platform=platform)
+        return function(in_dtype(problem, _working_dtype(structure, platform)), *rest)
+
+    def is_wide(platform: str) -> bool:
+        return _working_dtype(structure, platform).itemsize == 8
+
+    return per_platform(on_platform, is_wide, problem, *rest)
+
+
+def _working_dtype(structure: Structure, platform: str) -> np.dtype:
     """That which was asked for; or else float64, or that of `x0` on a platform that lacks it."""
     if structure.dtype is not None:
         return structure.dtype
-    return np.dtype(np.float64) if has_float64 else structure.given_dtype
+    return structure.given_dtype if platform == NO_FLOAT64 else np.dtype(np.float64)
 
 
 def in_dtype(problem: Problem, dtype: np.dtype) -> Problem:
@@ -61,28 +77,32 @@ def lowered(problem: Problem, bound: Array) -> Array:
     return where(bound > 0, bound * (1 - rounding), bound * (1 + rounding))
 
 
+def _as_words(array: Array) -> Array:
+    """Each entry as two 32-bit words, which can pass where float64 is off."""
+    if array.dtype.itemsize == 8 and traced_for() == NO_FLOAT64:
+        array = as_float32_pair(array)
+    elif array.dtype.itemsize == 4:
+        array = jnp.stack([array, jnp.zeros_like(array)], -1)
+    return lax.bitcast_convert_type(array, np.uint32)
+
+
+def _from_words(words: Array, dtype: np.dtype) -> Array:
+    if dtype.itemsize == 8 and traced_for() != NO_FLOAT64:
+        return lax.bitcast_convert_type(words, dtype)
+    return lax.bitcast_convert_type(words, np.float32).astype(dtype).sum(-1)
+
+
 def packed(problem: Problem, tree: Tree) -> Tree:
-    """The tree with each float as two 32-bit words, which can pass where float64 is off."""
-
-    def pack(leaf: Array) -> Array:
-        if not _is_float(leaf):
-            return leaf
-        words = lax.bitcast_convert_type(leaf, np.uint32)
-        return words if leaf.dtype.itemsize == 8 else jnp.stack([words, words], -1)
-
-    return jax.tree.map(pack, tree) if problem.structure.given_dtype.itemsize == 4 else tree
+    """The tree with its floats as words, if the caller may not be able to hold them."""
+    if problem.structure.given_dtype.itemsize == 8:
+        return tree
+    return jax.tree.map(lambda leaf: _as_words(leaf) if _is_float(leaf) else leaf, tree)
 
 
 def unpacked(problem: Problem, tree: Tree) -> Tree:
     """Undoes `packed`, for the problem in its working dtype."""
     dtype = problem.start.dtype
-
-    def unpack(leaf: Array) -> Array:
-        if leaf.dtype != np.uint32:
-            return leaf
-        return lax.bitcast_convert_type(leaf if dtype.itemsize == 8 else leaf[..., 0], dtype)
-
-    return jax.tree.map(unpack, tree)
+    return jax.tree.map(lambda x: _from_words(x, dtype) if x.dtype == np.uint32 else x, tree)
 
 
 def _is_float(leaf: Array) -> bool:

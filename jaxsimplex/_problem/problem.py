@@ -14,6 +14,7 @@ from jax import Array
 from jaxsimplex._leaves import has_tracers, hide
 from jaxsimplex._methods.base import Method, read_flag
 from jaxsimplex._methods.simplex import Simplex
+from jaxsimplex._platforms import CPU
 from jaxsimplex._problem.one_kernel import is_one_kernel_on
 from jaxsimplex._problem.tracing import Function, trace
 from jaxsimplex._problem.variables import Layout, as_real_array, read_like_variable, read_variable
@@ -44,9 +45,9 @@ class Structure:
     # Whether a solve that fits one CPU kernel is compiled as one.
     one_kernel: bool
     # Set with the working dtype: the most that a function rounds anything that it computes from x
-    # by, and whether the platform is a CPU.
+    # by, and the kind of platform.
     function_eps: float = math.nan
-    on_cpu: bool = True
+    platform: str = CPU
     # Whether to keep the cuts of the certificate, for multipliers and derivatives.
     certify: bool = False
     # Whether to stop after the guess, so that no cuts are compiled.
@@ -111,6 +112,10 @@ class Problem:
             form_of(self.structure.objective.program),
             form_of(rows.program) if rows and rows.layout.size else Form(),
         )
+
+    @property
+    def is_on_cpu(self) -> bool:
+        return self.structure.platform == CPU
 
     @property
     def has_black_box(self) -> bool:
@@ -199,7 +204,7 @@ def read_method(method: Any) -> Method:
 def read_radius(radius: Any, layout: Layout, dtype: np.dtype) -> Any:
     vector = read_like_variable(radius, layout, dtype, "radius", math.nan)
     if not isinstance(vector, jax.core.Tracer):
-        known = np.asarray(vector)
+        known = jax.device_get(vector)
         if not np.all((known > 0) & np.isfinite(known)):
             raise ValueError(f"radius must be positive and finite, such as 10.0, not {radius}.")
     return vector
@@ -226,6 +231,7 @@ def _read_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any
 
 def _read_scalar(value: Any, name: str) -> Any:
     array = as_real_array(value, name)
+    array = array if isinstance(array, jax.core.Tracer) else jax.device_get(array)
     if array.ndim or array.dtype == np.bool_:
         raise TypeError(f"{name} must be one number, or None for the default, not {value!r}.")
     return array

@@ -6,40 +6,60 @@ Elimination, unlike an orthogonal basis, keeps bounds on the remaining variables
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, ratio, smaller, where, with_entry
+from jaxsimplex._arrays import (
+    argmax,
+    dot,
+    entry,
+    epsilon,
+    is_at,
+    ratio,
+    smaller,
+    taken,
+    where,
+    with_entry,
+)
+
+# In a table with more entries, each pivot is sought in the next row alone. A search of all of them
+# is safer where rows nearly depend on each other, but would take most of the solve's time.
+_LARGEST_SEARCH = 2**12
 
 
 class Subspace(NamedTuple):
-    """Row k says that the variable marked in `solved[k]` is `offsets[k] - slopes[k] @ x`.
+    """Row k says that variable `columns[k]` is `offsets[k] - slopes[k] @ x`.
 
-    Only `free` variables have slopes. Rows past the rank are zero.
+    Only `free` variables have slopes. A row that was redundant is zero, and its column is -1.
     """
 
     free: Array
-    solved: Array
+    columns: Array
     slopes: Array
     offsets: Array
     # The size of the terms that each offset was summed from, which sets its rounding.
     offset_sizes: Array
-    # The equality that each row came from.
+    # The equality that each row came from; and the row that each variable is solved by, or -1.
     sources: Array
+    rows: Array
 
     @property
     def basic(self) -> Array:
         """Which variables are solved for."""
-        return jnp.any(self.solved > 0, axis=0)
+        return self.rows >= 0
+
+    @property
+    def solved(self) -> Array:
+        """`columns`, as the rows of a matrix."""
+        return jax.nn.one_hot(self.columns, self.free.size, dtype=self.offsets.dtype)
 
     def lift(self, point: Array) -> Array:
         """The point on the equalities that shares its free variables with `point`."""
         if not len(self.offsets):
             return point
-        return jnp.where(
-            self.basic, dot(self.offsets - dot(self.slopes, point), self.solved), point
-        )
+        return where(self.basic, taken(self.offsets - dot(self.slopes, point), self.rows), point)
 
     def lift_direction(self, direction: Array) -> Array:
         """How the whole point moves when its free variables move by `direction`."""
@@ -50,7 +70,7 @@ class Subspace(NamedTuple):
         if not len(self.offsets):
             return jnp.abs(point)
         terms = self.offset_sizes + dot(jnp.abs(self.slopes), jnp.abs(point))
-        return jnp.where(self.basic, dot(terms, self.solved), jnp.abs(point))
+        return where(self.basic, taken(terms, self.rows), jnp.abs(point))
 
     def reduce_sizes(self, sizes: Array) -> Array:
         """How large the terms are that `reduce` sums, for a gradient of these sizes."""
@@ -60,14 +80,15 @@ class Subspace(NamedTuple):
     def reduce(self, gradient: Array) -> Array:
         """A gradient with respect to the free variables alone."""
         if len(self.offsets):
-            gradient = gradient - dot(dot(self.solved, gradient), self.slopes)
+            gradient = gradient - dot(taken(gradient, self.columns), self.slopes)
         return where(self.free, gradient, 0)
 
 
 def whole_space(movable: Array, dtype: np.dtype) -> Subspace:
     """The subspace of no equalities."""
-    none, rows = jnp.zeros(0, dtype), jnp.zeros((0, movable.size), dtype)
-    return Subspace(movable, rows, rows, none, none, jnp.zeros(0, jnp.int32))
+    none, places = np.zeros(0, dtype), np.zeros(0, np.int32)
+    slopes, rows = np.zeros((0, movable.size), dtype), np.full(movable.size, -1, np.int32)
+    return Subspace(movable, *map(jnp.asarray, (places, slopes, none, none, places, rows)))
 
 
 def negligible(like: Array) -> float:
@@ -88,8 +109,7 @@ def eliminate(
     """
     count, size = matrix.shape
     most = min(count, size)
-    solved = jnp.zeros((most, size), matrix.dtype)
-    sources = jnp.full(most, -1, jnp.int32)
+    span = count if count > size or matrix.size <= _LARGEST_SEARCH else 1
     # Rows that depended on each other still do after their data were rounded.
     least = max(negligible(matrix), 16 * data_eps)
     matrix = jnp.where(movable[None], matrix, 0)
@@ -98,14 +118,20 @@ def eliminate(
     sizes = jnp.concatenate([jnp.abs(matrix), rhs_sizes[:, None]], axis=1)
 
     def pivot(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        table, sizes, unused, solved, sources = carry
+        table, sizes, unused, columns, sources = carry
+        first = step if span < count else 0
+        entries, terms, factors, is_open = (
+            lax.dynamic_slice_in_dim(whole, first, span) if span < count else whole
+            for whole in (table, sizes, balance, unused)
+        )
         # An entry that has mostly cancelled would magnify rounding, whatever its unit and bounds.
-        left = smaller(ratio(jnp.abs(table[:, :-1]), sizes[:, :-1]), 1)
-        scores = jnp.abs(table[:, :-1]) * balance * left**2
-        scores = jnp.where(unused[:, None] & (left > least), scores, 0).ravel()
+        left = smaller(ratio(jnp.abs(entries[:, :-1]), terms[:, :-1]), 1)
+        scores = jnp.abs(entries[:, :-1]) * factors * left**2
+        scores = jnp.where(is_open[:, None] & (left > least), scores, 0).ravel()
         place = argmax(scores)
-        row, column, found = place // size, place % size, entry(scores, place) > 0
-        here, multiples = is_at(row, count) & found, entry(table.T, column)
+        row, column, found = first + place // size, place % size, entry(scores, place) > 0
+        here = is_at(row, count) & found
+        multiples = lax.dynamic_index_in_dim(table, column, 1, False, allow_negative_indices=False)
         scale = jnp.where(found, entry(multiples, row), 1)
         unit_row, unit_sizes = entry(table, row) / scale, entry(sizes, row) / jnp.abs(scale)
         multiples = jnp.where(found, multiples, 0)
@@ -114,15 +140,19 @@ def eliminate(
         sizes = jnp.where(here[:, None], unit_sizes[None], inherited)
         # What is left of an exact cancellation would pass for a faint constraint.
         table = jnp.where(jnp.abs(table) > 4 * epsilon(table) * sizes, table, 0)
-        marks = ((is_at(column, size) & found).astype(table.dtype), jnp.where(found, row, -1))
-        return table, sizes, unused & ~here, *with_entry((solved, sources), step, marks)
+        marks = where(found, column, -1), where(found, row, -1)
+        return table, sizes, unused & ~here, *with_entry((columns, sources), step, marks)
 
-    carry = (table, sizes, jnp.ones(count, bool), solved, sources)
-    table, sizes, _, solved, sources = lax.fori_loop(0, most, pivot, carry)
-    free, order = movable & ~jnp.any(solved > 0, axis=0), jnp.maximum(sources, 0)
-    rows = jnp.where(sources[:, None] >= 0, table[order], 0)
-    slopes = jnp.where(free[None], rows[:, :-1], 0)
-    return Subspace(free, solved, slopes, rows[:, -1], sizes[order, -1], sources)
+    carry = (table, sizes, jnp.ones(count, bool), *jnp.full((2, most), -1, jnp.int32))
+    table, sizes, _, columns, sources = lax.fori_loop(jnp.int32(0), jnp.int32(most), pivot, carry)
+    steps, is_solved = (
+        np.arange(most, dtype=np.int32),
+        columns[:, None] == np.arange(size, dtype=np.int32)[None],
+    )
+    rows, order = where(is_solved, jnp.asarray(steps)[:, None], -1).max(0), jnp.maximum(sources, 0)
+    free, table = movable & (rows < 0), jnp.where(sources[:, None] >= 0, table[order], 0)
+    slopes = jnp.where(free[None], table[:, :-1], 0)
+    return Subspace(free, columns, slopes, table[:, -1], sizes[order, -1], sources, rows)
 
 
 def _balance(magnitudes: Array) -> Array:

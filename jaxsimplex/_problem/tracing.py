@@ -15,13 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimplex._arrays import leaves_and_tree
-from jaxsimplex._leaves import has_tracers, hide, is_data, owned, reveal
+from jaxsimplex._leaves import has_tracers, hide, is_data, leaves_and_tree, owned, reveal, shapes_of
 from jaxsimplex._problem.black_box import BlackBox
 from jaxsimplex._problem.variables import Layout, concatenate
 from jaxsimplex._program.flatten import flatten
 from jaxsimplex._program.forms import form_of, sign_of
-from jaxsimplex._program.program import Program, shapes_of
+from jaxsimplex._program.program import Program
 from jaxsimplex._program.rules import CLOSED_OVER
 
 _FORMS = {

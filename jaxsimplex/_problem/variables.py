@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsimplex._arrays import leaves_and_tree
-from jaxsimplex._leaves import has_tracers, owned
+from jaxsimplex._leaves import has_tracers, leaves_and_tree, owned
 
 MAX_VARIABLES = 1000
 

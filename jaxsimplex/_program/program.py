@@ -161,8 +161,3 @@ def all_equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for body in nested_jaxprs(equation.params):
             yield from all_equations(body)
-
-
-def shapes_of(avals: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
-    """Stand-ins to trace with."""
-    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]

@@ -16,9 +16,9 @@ from jax import lax
 from jax.extend import core
 from jax.extend.core import primitives
 
-from jaxsimplex._leaves import is_host_value
+from jaxsimplex._leaves import is_host_value, shapes_of
 from jaxsimplex._program.flatten import flatten_whole
-from jaxsimplex._program.program import Body, Instruction, Program, nested_jaxprs, shapes_of
+from jaxsimplex._program.program import Body, Instruction, Program, nested_jaxprs
 
 # JAX's own operations take any float. A callback, a foreign call or a reading of bits does not.
 _GENERIC = {

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsimplex._program.program import bind, shapes_of
+from jaxsimplex._leaves import shapes_of
+from jaxsimplex._program.program import bind
 
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 CLOSED_OVER = (

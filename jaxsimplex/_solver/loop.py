@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import select, smaller, where
+from jaxsimplex._arrays import repeat, select, smaller, where
 from jaxsimplex._newton.guess import Guess, guess, is_guessed
 from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._oracle import measures
@@ -76,8 +76,9 @@ def guess_alone(problem: Problem) -> Guess:
 def run_round(problem: Problem, setting: Setting, state: State) -> Round:
     first = begin_round(problem, setting, state)
     with jax.named_scope("steps"):
-        one_step = functools.partial(step, problem, setting, state)
-        return lax.while_loop(lambda current: current.goes_on, one_step, first)
+        return repeat(
+            lambda now: now.goes_on, functools.partial(step, problem, setting, state), first
+        )
 
 
 @jax.jit

@@ -5,8 +5,10 @@ the block, where float64 would be cut short. So the call is a primitive, and eac
 enters the block again. It is traced for the default backend, and for another only if lowered there.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +17,13 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxsimplex._arrays import leaves_and_tree
-from jaxsimplex._program.program import shapes_of
+from jaxsimplex._leaves import leaves_and_tree, shapes_of
 
 # Every other platform is treated as a GPU is.
 CPU, GPU, NO_FLOAT64 = "cpu", "gpu", "no float64"
 _KINDS = {"cpu": CPU, "tpu": NO_FLOAT64, "metal": NO_FLOAT64}
 
+_traced_for = contextvars.ContextVar("platform", default=CPU)
 _call = core.Primitive("jaxsimplex")
 _call.multiple_results = True
 
@@ -37,6 +39,21 @@ class _Versions(NamedTuple):
 
 def default_platform() -> str:
     return _KINDS.get(jax.default_backend().lower(), GPU)
+
+
+def traced_for() -> str:
+    """The kind of platform that the code which is now being traced will run on."""
+    return _traced_for.get()
+
+
+@contextlib.contextmanager
+def _tracing(versions: Any, platform: str) -> Iterator[None]:
+    token = _traced_for.set(platform)
+    try:
+        with jax.enable_x64(versions.x64(platform)):
+            yield
+    finally:
+        _traced_for.reset(token)
 
 
 def per_platform(function: Callable[..., Any], x64: Callable[[str], bool], *args: Any) -> Any:
@@ -59,7 +76,7 @@ def per_platform(function: Callable[..., Any], x64: Callable[[str], bool], *args
 
 def _bind(versions: _Versions, arrays: Sequence[Any]) -> list[Any]:
     platform, shapes = default_platform(), shapes_of(map(jax.typeof, arrays))
-    with jax.enable_x64(versions.x64(platform)):
+    with _tracing(versions, platform):
         jaxpr = jax.make_jaxpr(versions.function(platform))(*shapes)
 
     def function(other: str) -> Flat:
@@ -82,14 +99,16 @@ class _Opaque:
 
 
 def _run(*arrays: Array, jaxpr: Any, versions: _Opaque) -> Sequence[Array]:
-    with jax.enable_x64(versions.x64(default_platform())):
+    with _tracing(versions, default_platform()):
         return versions.function(default_platform())(*arrays)
 
 
-def _lower(platform: str | None, context: Any, *values: Any, jaxpr: Any, versions: _Opaque) -> Any:
-    if platform is None:
+def _lower(name: str | None, context: Any, *values: Any, jaxpr: Any, versions: _Opaque) -> Any:
+    if name is None:
         platform = GPU if jax.default_backend() in ("cpu", "tpu") else default_platform()
-    with jax.enable_x64(versions.x64(platform)):
+    else:
+        platform = _KINDS[name]
+    with _tracing(versions, platform):
         return mlir.lower_fun(versions.function(platform))(context, *values)
 
 
@@ -150,7 +169,7 @@ _call.def_impl(_run)
 _call.def_effectful_abstract_eval(lambda *_, jaxpr, versions: (jaxpr.out_avals, jaxpr.effects))
 mlir.register_lowering(_call, functools.partial(_lower, None))
 for _name in ("cpu", "tpu"):
-    mlir.register_lowering(_call, functools.partial(_lower, _KINDS[_name]), _name)
+    mlir.register_lowering(_call, functools.partial(_lower, _name), _name)
 batching.primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call] = _push_forward
 ad.primitive_transposes[_call] = _transpose

@@ -1,0 +1,97 @@
+"""Carry a batch to its devices a chunk at a time, and join the results where the data are."""
+
+import contextlib
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxsimplex._batch.job import Job
+from jaxsimplex._leaves import replicated
+
+_ALIGNMENT = 64
+
+
+class Route:
+    """NumPy cuts and joins what is in the host's memory, since it needs no compiling for that."""
+
+    def __init__(self, job: Job, leaves: list[Any], count: int, stride: int, results: Any) -> None:
+        self.job, self.count, self.stride = job, count, stride
+        self.held = [x for x in leaves if isinstance(x, jax.Array) and not job.is_on_one_cpu]
+        self.sources = [self._source(*each) for each in zip(leaves, job.axes, strict=True)]
+        # Each worker fills its own rows, since joining large results on one core is slow.
+        self.outputs = [] if self.held else [_aligned((count, *x.shape), x.dtype) for x in results]
+
+    def _source(self, leaf: Any, axis: int | None) -> Any:
+        if axis is None:
+            return jax.device_put(leaf, self.job.sharding(axis))
+        if self.held and isinstance(leaf, jax.Array):
+            return _cut(replicated(leaf), axis, self.stride)
+        array = np.moveaxis(jax.device_get(leaf), axis, 0)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+    def allowance(self) -> Any:
+        """Rows of NumPy arrays are sent on purpose, and faster than by `device_put`."""
+        is_sent = any(isinstance(source, np.ndarray) for source in self.sources)
+        return jax.transfer_guard_host_to_device("allow") if is_sent else contextlib.nullcontext()
+
+    def inputs(self, first: int) -> list[Any]:
+        def chunk(source: Any, axis: int) -> Any:
+            sharding = self.job.sharding(axis)
+            if isinstance(source, list):
+                rows = source[first // self.stride]
+                if sharding is None or sharding.is_fully_addressable:
+                    return jax.device_put(rows, sharding or self.job.mesh.devices[0])
+            else:
+                rows = padded(source[first : first + self.stride], self.stride)
+            if self.job.mesh.size == 1:
+                return rows
+            return jax.make_array_from_callback(rows.shape, sharding, rows.__getitem__)
+
+        return self.job.replace_mapped(chunk, self.sources)
+
+    def keep(self, first: int, results: list[Any]) -> None:
+        if self.held:
+            self.outputs.append(jax.block_until_ready(results))
+            return
+        for output, result in zip(self.outputs, jax.device_get(results), strict=True):
+            output[first : first + self.stride] = result[: self.count - first]
+
+    def joined(self) -> list[Any]:
+        local = [d for d in self.job.mesh.devices if d.process_index == jax.process_index()]
+        if not self.held:
+            is_default = local[:1] in ([], jax.local_devices()[:1])
+            return jax.device_put(self.outputs, None if is_default else local[0])
+        results = _join(self.outputs, self.count)
+        if len(local) < self.job.mesh.size:
+            results = [each.addressable_data(0) for each in results]
+        home = next((leaf.sharding for leaf in self.held if leaf.committed), None)
+        home = home.update(spec=PartitionSpec()) if isinstance(home, NamedSharding) else home
+        return jax.device_put(results, home)
+
+
+def padded(array: Any, multiple: int) -> Any:
+    """With its last row repeated, up to a multiple of so many rows."""
+    module, missing = np if isinstance(array, np.ndarray) else jnp, -len(array) % multiple
+    return module.concatenate([array, array[-1:].repeat(missing, 0)]) if missing else array
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _cut(array: Any, axis: int, stride: int) -> list[Any]:
+    array = padded(jnp.moveaxis(array, axis, 0), stride)
+    return jnp.split(array, len(array) // stride)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _join(chunks: list[list[Any]], count: int) -> list[Any]:
+    return [jnp.concatenate(parts)[:count] for parts in zip(*chunks, strict=True)]
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that XLA's CPU device can take without a copy."""
+    memory = np.empty(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
