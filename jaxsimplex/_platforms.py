@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxsimplex._leaves import leaves_and_tree, shapes_of
@@ -109,6 +111,10 @@ def _lower(name: str | None, context: Any, *values: Any, jaxpr: Any, versions: _
     else:
         platform = _KINDS[name]
     with _tracing(versions, platform):
+        if context.dim_var_values:  # symbolic sizes are of the default integer type
+            kind = ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jnp.result_type(int)))
+            sizes = [stablehlo.convert(kind, size) for size in context.dim_var_values]
+            context = context.replace(dim_var_values=sizes)
         return mlir.lower_fun(versions.function(platform))(context, *values)
 
 

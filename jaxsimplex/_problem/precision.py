@@ -79,17 +79,18 @@ def lowered(problem: Problem, bound: Array) -> Array:
 
 def _as_words(array: Array) -> Array:
     """Each entry as two 32-bit words, which can pass where float64 is off."""
-    if array.dtype.itemsize == 8 and traced_for() == NO_FLOAT64:
-        array = as_float32_pair(array)
-    elif array.dtype.itemsize == 4:
-        array = jnp.stack([array, jnp.zeros_like(array)], -1)
-    return lax.bitcast_convert_type(array, np.uint32)
+    if array.dtype.itemsize == 4 or traced_for() == NO_FLOAT64:
+        return lax.bitcast_convert_type(as_float32_pair(array), np.uint32)
+    # By shifts, since a symbolic batch size cannot pass a bitcast to another width.
+    bits = lax.bitcast_convert_type(array, np.uint64)
+    return jnp.stack([bits, bits >> 32], -1).astype(np.uint32)
 
 
 def _from_words(words: Array, dtype: np.dtype) -> Array:
-    if dtype.itemsize == 8 and traced_for() != NO_FLOAT64:
-        return lax.bitcast_convert_type(words, dtype)
-    return lax.bitcast_convert_type(words, np.float32).astype(dtype).sum(-1)
+    if dtype.itemsize == 4 or traced_for() == NO_FLOAT64:
+        return lax.bitcast_convert_type(words, np.float32).astype(dtype).sum(-1)
+    low, high = jnp.unstack(words.astype(np.uint64), axis=-1)
+    return lax.bitcast_convert_type(low | (high << 32), dtype)
 
 
 def packed(problem: Problem, tree: Tree) -> Tree:
