@@ -1,39 +1,38 @@
-"""Price two shared resources by minimizing a dual function that is itself an optimization.
+"""Bound an assignment problem with capacities by its Lagrangian dual, through `black_box`.
 
-Each of 30 plants picks its output to maximize profit at the given prices. The dual function is
-convex in the prices, and its gradient comes from differentiating through the inner solves.
+Each of 30 jobs goes to one of 30 slots, and together they must fit three budgets. With a price on
+each budget the rest is a plain assignment, which SciPy solves and JAX cannot trace.
 """
 
-import jax
-import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
 
 import jaxsimplex
 
-value_key, use_key = jax.random.split(jax.random.key(0))
-values = jax.random.uniform(value_key, (30,), minval=1, maxval=3)
-uses = jax.random.uniform(use_key, (30, 2), minval=0.2, maxval=1)
-supply = jnp.array([20.0, 21.0])
+JOBS, BUDGETS = 30, 3
+rng = np.random.default_rng(0)
+costs, uses = rng.uniform(0, 10, (JOBS, JOBS)), rng.uniform(0, 1, (BUDGETS, JOBS, JOBS))
+budgets = np.full(BUDGETS, 0.35 * JOBS)
 
 
-def plan(value, cost):
-    return jaxsimplex.minimize(
-        lambda q: cost * q - value * jnp.log1p(q), 0.0, bounds=(0, 4), refine=True
-    )
+@jaxsimplex.black_box
+def negative_dual(prices):
+    """Its subgradient is what the cheapest assignment leaves of each budget."""
+    jobs, slots = scipy.optimize.linear_sum_assignment(costs + np.tensordot(prices, uses, 1))
+    left = budgets - uses[:, jobs, slots].sum(1)
+    return prices @ left - costs[jobs, slots].sum(), left
 
 
-def dual(prices):
-    return prices @ supply - jax.vmap(plan)(values, uses @ prices).value.sum()
-
-
-market = jaxsimplex.minimize(dual, jnp.ones(2), bounds=(0, 10))
-direct = jaxsimplex.minimize(
-    lambda q: -values @ jnp.log1p(q),
-    jnp.zeros(30),
-    constraints=lambda q: q @ uses - supply,
-    bounds=(0, 4),
-    multipliers=True,
+solution = jaxsimplex.minimize(
+    negative_dual, np.zeros(BUDGETS), bounds=(0, None), method=jaxsimplex.Simplex(memory=20)
 )
-print(f"by prices, in 2 variables: welfare {market.value:.3f}, prices {market.x}")
-prices = direct.multipliers.constraints
-print(f"directly, in 30 variables: welfare {-direct.value:.3f}, prices {prices}")
-assert market.success and direct.success and abs(market.value + direct.value) < 5e-3
+print(f"No plan costs less than {-solution.value:.4f}: shown by {solution.num_evals} assignments.")
+print(f"The budgets' prices are {solution.x.round(3)}.")
+
+# The dual's optimum is that of the linear relaxation, which has 900 variables.
+once_each = np.vstack([np.kron(np.eye(JOBS), np.ones(JOBS)), np.tile(np.eye(JOBS), JOBS)])
+relaxed = scipy.optimize.linprog(
+    costs.ravel(), uses.reshape(BUDGETS, -1), budgets, once_each, np.ones(2 * JOBS)
+)
+print(f"The linear relaxation gives {relaxed.fun:.4f}.")
+assert solution.success and abs(solution.value + relaxed.fun) < 1e-5 * relaxed.fun

@@ -12,7 +12,7 @@ from jaxsimplex._arrays import argmax, dot, entry, epsilon, is_at, select
 from jaxsimplex._leaves import leaves_and_tree, owned
 from jaxsimplex._methods import ellipsoid, vertices
 from jaxsimplex._methods.base import Method
-from jaxsimplex._methods.vertices import Cut
+from jaxsimplex._methods.vertices import HalfSpace
 from jaxsimplex._oracle.rounding import CHARGE
 from jaxsimplex._problem.problem import DEFAULT_METHOD, read_method, read_radius
 from jaxsimplex._problem.variables import Layout, as_real_array, concatenate, read_variable
@@ -154,7 +154,7 @@ def _advance(
         CHARGE * dot(jnp.abs(gradient), jnp.abs(x)) + jnp.abs(value) / 2 + jnp.abs(depth)
     )
     region, report = geometry.cut(
-        state.region, Cut(gradient, depth, noise, feasible, drop), method.deep
+        state.region, HalfSpace(gradient, depth, noise, feasible, drop), method.deep
     )
     bound = jnp.where(jnp.isfinite(report.gap), best_value - report.gap, -jnp.inf)
     bound = jnp.minimum(jnp.maximum(state.lower_bound, bound), best_value)
@@ -184,7 +184,7 @@ def _back_into_box(method: Method, region: Any, lower: Array, upper: Array) -> A
         index = argmax(excess(region))
         normal = jnp.where(is_at(index, lower.size), jnp.sign(region.center - upper), 0)
         zero = jnp.zeros((), lower.dtype)
-        cut = Cut(normal, entry(excess(region), index), zero, jnp.zeros((), bool), zero)
+        cut = HalfSpace(normal, entry(excess(region), index), zero, jnp.zeros((), bool), zero)
         return _geometry(method).cut(region, cut, method.deep)[0], count + 1
 
     return lax.while_loop(is_outside, cut_by_side, (region, jnp.int32(0)))[0]

@@ -25,7 +25,7 @@ from jaxsimplex._leaves import leaves_and_tree, shapes_of
 CPU, GPU, NO_FLOAT64 = "cpu", "gpu", "no float64"
 _KINDS = {"cpu": CPU, "tpu": NO_FLOAT64, "metal": NO_FLOAT64}
 
-_traced_for = contextvars.ContextVar("platform", default=CPU)
+_traced_for = contextvars.ContextVar("platform", default="")
 _call = core.Primitive("jaxsimplex")
 _call.multiple_results = True
 
@@ -45,7 +45,7 @@ def default_platform() -> str:
 
 def traced_for() -> str:
     """The kind of platform that the code which is now being traced will run on."""
-    return _traced_for.get()
+    return _traced_for.get() or default_platform()
 
 
 @contextlib.contextmanager

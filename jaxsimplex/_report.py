@@ -12,7 +12,7 @@ from jaxsimplex._solution import Multipliers, Solution
 from jaxsimplex._solver.loop import Result
 
 
-def summarize(problem: Problem, result: Result, prices: Multipliers | None = None) -> Solution:
+def summarize(problem: Problem, result: Result, multipliers: Multipliers | None = None) -> Solution:
     """A solution over the flat variable, in the dtype of `x0`. Its gap is from before rounding."""
     found, history = result.value < jnp.inf, result.history
     solution = Solution(
@@ -24,7 +24,7 @@ def summarize(problem: Problem, result: Result, prices: Multipliers | None = Non
         status=result.status,
         num_steps=result.num_steps,
         num_evals=result.num_evals,
-        multipliers=prices,
+        multipliers=multipliers,
         history=history and history._replace(lower_bound=lowered(problem, history.lower_bound)),
         bound_radius=result.bound_radius,
         exact=result.is_exact,
@@ -34,15 +34,15 @@ def summarize(problem: Problem, result: Result, prices: Multipliers | None = Non
 
 def report(structure: Structure, flat: Solution) -> Solution:
     """The same with the structure of `x0` and of the constraints."""
-    unflatten, history, prices = structure.layout.unflatten, flat.history, flat.multipliers
+    unflatten, history, multipliers = structure.layout.unflatten, flat.history, flat.multipliers
     if history is not None:
         history = history._replace(x=jax.vmap(unflatten)(history.x))
-    if prices is not None:
+    if multipliers is not None:
         constraints, equalities = structure.constraints, structure.equalities
-        prices = Multipliers(
-            constraints.layout.unflatten(prices.constraints) if constraints else None,
-            equalities.layout.unflatten(prices.equalities) if equalities else None,
-            unflatten(prices.lower),
-            unflatten(prices.upper),
+        multipliers = Multipliers(
+            constraints.layout.unflatten(multipliers.constraints) if constraints else None,
+            equalities.layout.unflatten(multipliers.equalities) if equalities else None,
+            unflatten(multipliers.lower),
+            unflatten(multipliers.upper),
         )
-    return dataclasses.replace(flat, x=unflatten(flat.x), multipliers=prices, history=history)
+    return dataclasses.replace(flat, x=unflatten(flat.x), multipliers=multipliers, history=history)

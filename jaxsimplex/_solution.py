@@ -42,9 +42,9 @@ _ADVICE = {
 
 
 class Multipliers(NamedTuple):
-    """The prices in `f + constraints·g + equalities·h + lower·(lo − x) + upper·(x − hi)`.
+    """The multipliers in `f + constraints·g + equalities·h + lower·(lo − x) + upper·(x − hi)`.
 
-    Each is shaped like what it prices, or None where that was not given. For an infeasible
+    Each is shaped like what it multiplies, or None where that was not given. For an infeasible
     problem, the nonzero ones mark constraints that conflict.
     """
 

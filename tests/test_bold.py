@@ -20,14 +20,14 @@ ONES, NO = np.ones(SIZE), np.zeros(SIZE, bool)
 UNIT_BOX = Room(ONES, ONES, NO, NO, ~NO)
 
 
-def facet_of(slope, slack):
-    return Facet(slope, *map(np.float64, (1, slack, 0, 0)))
+def facet_of(slope, clearance):
+    return Facet(slope, *map(np.float64, (1, clearance, 0, 0)))
 
 
 @jax.jit
 def pivoted(region, facet):
-    news = News(facet, 0 * facet.normal, 0 * facet.slack, np.False_, None)
-    return Simplex().advance(region, region.cone.facets.slack, news)[0]
+    news = News(facet, 0 * facet.normal, 0 * facet.clearance, np.False_, None)
+    return Simplex().advance(region, region.cone.facets.clearance, news)[0]
 
 
 def pivot_to_the_end(slopes, heights):
@@ -122,26 +122,30 @@ def _(primals, tangents):
     return value, slope @ tangents[0]
 
 
-@pytest.mark.parametrize("sabotaged", [False, True])
+@pytest.mark.parametrize("steps", ["bold", "sabotaged", "the paper's"])
 @pytest.mark.slow
-def test_the_guarantee_on_adversarial_cuts(sabotaged, monkeypatch):
+def test_the_guarantee_on_adversarial_cuts(steps, monkeypatch):
     """Sabotaged bold pivots never gain, so that all must come from the paper's steps."""
-    if sabotaged:
+    if steps == "sabotaged":
         monkeypatch.setattr(simplex, "_LEAST_GAIN", np.inf)
-    # The history's length keeps the two compilations apart.
-    options = {"bounds": (-2, 2), "tol": 1e-6, "history": 3000 + sabotaged}
-    solve = jax.jit(lambda x0: minimize(adversarial, x0, **options))
+    # The history's length keeps the compilations apart.
+    options = {"bounds": (-2, 2), "tol": 1e-6, "history": 3000 + len(steps)}
+    method = Simplex(bold=steps != "the paper's")
+    solve = jax.jit(lambda x0: minimize(adversarial, x0, method=method, **options))
     for seed in range(10):
         ADVERSARY.reset(seed)
         solution = jax.tree.map(np.asarray, solve(np.zeros(SIZE)))
         least = least_of_model(ADVERSARY.slopes, ADVERSARY.heights, [(-2, 2)] * SIZE)
         assert solution.success and solution.history.lower_bound.max() <= least + 1e-7
-        halvings = np.log2(4 * np.abs(ADVERSARY.slopes).sum(1).max() / max(solution.gap, 1e-7))
+        assert solution.num_steps <= 3000, "or the history would not show them all"
+        if steps == "bold":
+            steepest = np.abs(ADVERSARY.slopes).sum(1).max()
+            halvings = np.log2(4 * steepest / max(solution.gap, 1e-7))
+            assert solution.num_steps <= 2 * (SIZE + 1) * halvings
+            continue
         ratios = np.exp(np.diff(solution.history.log_volume[: solution.num_steps - 1]))
-        careful = ratios[PATIENCE * (SIZE + 1) + 2 :] if sabotaged else []
-        assert len(careful) > 20 or not sabotaged
-        assert np.all(np.asarray(careful) <= rates.simplex_worst(SIZE) + 1e-6)
-        assert sabotaged or solution.num_steps <= 2 * (SIZE + 1) * halvings
+        careful = ratios[PATIENCE * (SIZE + 1) + 2 if steps == "sabotaged" else 1 :]
+        assert len(careful) > 20 and np.all(careful <= rates.simplex_worst(SIZE) + 1e-6)
 
 
 def largest(x, power):

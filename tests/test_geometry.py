@@ -46,7 +46,7 @@ def cone_of(vertices, best, level_weights, dtype):
 
 def cut_of(normal, depth=0.0, drop=0.0, dtype=float):
     normal, depth, noise, drop = (np.asarray(v, dtype) for v in (normal, depth, 0, drop))
-    return by_vertices.Cut(normal, depth, noise, np.asarray(drop > 0), drop)
+    return by_vertices.HalfSpace(normal, depth, noise, np.asarray(drop > 0), drop)
 
 
 def after_cut(form, vertices, normal, depth=0.0, *, deep=True, drop=0.0, weights=None, dtype=float):

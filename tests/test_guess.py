@@ -237,11 +237,11 @@ def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
                 return array * (1 + share * jax.random.normal(next(keys), array.shape, dtype))
 
             slots, pieces = end.model.slots, end.model.cuts.piece
-            local = evaluate(task, shaken(end.local.x), pieces, slots.prices)[0]
+            local = evaluate(task, shaken(end.local.x), pieces, slots.multipliers)[0]
             model = end.model._replace(
                 cuts=rebased(task, end.model.cuts, end.local, local),
                 slots=slots._replace(
-                    directions=shaken(slots.directions), prices=shaken(slots.prices)
+                    directions=shaken(slots.directions), multipliers=shaken(slots.multipliers)
                 ),
             )
             return end._replace(local=local, model=model)

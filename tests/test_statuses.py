@@ -26,14 +26,16 @@ def reckless(sensible):
         key = jax.random.fold_in(jax.random.key(problem.max_steps), new.num_rounds)
         draws, old = jax.random.uniform(key, (9,), new.box.radius.dtype), new.box
         radius = old.radius * 10 ** (12 * draws[:2] - 6)
-        origin = jnp.clip(new.lead.x + radius * (4 * draws[2:4] - 2), setting.lower, setting.upper)
-        origin = jnp.where(draws[4] < 0.3, origin, new.lead.x)
+        origin = jnp.clip(
+            new.opening.x + radius * (4 * draws[2:4] - 2), setting.lower, setting.upper
+        )
+        origin = jnp.where(draws[4] < 0.3, origin, new.opening.x)
         slack = jnp.where(draws[5] < 0.2, 10 ** (12 * draws[6] - 10), old.slack)
         box = boxes.make_box(problem, setting, origin, radius, slack, old.weights)
         is_moved = (draws[4] < 0.3) | (draws[5] < 0.2)
-        lead = jax.tree.map(lambda a, b: jnp.where(is_moved, a, b), unasked(origin), new.lead)
+        opening = jax.tree.map(lambda a, b: jnp.where(is_moved, a, b), unasked(origin), new.opening)
         is_done = (draws[7] < 0.05) | (new.num_rounds > 60)
-        return new._replace(box=box, lead=lead, is_careful=draws[8] < 0.5), is_done
+        return new._replace(box=box, opening=opening, is_careful=draws[8] < 0.5), is_done
 
     return next_plan
 

@@ -73,7 +73,7 @@ def worst_excess(function, dtype, bounds=(0, 1)):
     with jax.enable_x64(True):
         cuts = jax.tree.map(np.asarray, cuts_at(given, ties))
         values = np.asarray(jax.jit(lambda p: lax.map(function, p))(others.reshape(-1, SIZE)))
-    assert np.all(cuts.tier == Tier.OBJECTIVE) and cuts.debt.max() < 1e-10
+    assert np.all(cuts.tier == Tier.OBJECTIVE) and cuts.extra_error.max() < 1e-10
     planes = cuts.value[:, None] + np.einsum("kij,kj->ki", others - ties[:, None], cuts.slope)
     return np.max(planes - values.reshape(planes.shape))
 

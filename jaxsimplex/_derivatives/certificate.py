@@ -15,8 +15,8 @@ from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._newton.cuts import plane_of
 from jaxsimplex._newton.local import Piece
 from jaxsimplex._oracle.rows import (
+    NO_ROW,
     OBJECTIVE,
-    UNPRICED,
     first_bound_row,
     first_wall_row,
     is_of,
@@ -54,10 +54,10 @@ def solve_certified(
     result = result._replace(history=history)
     if not problem.structure.multipliers:
         return result, certificate, None
-    prices = multipliers_of(problem, certificate, certificate.unknowns)
+    multipliers = multipliers_of(problem, certificate, certificate.unknowns)
     conflict = _conflict(problem, certificate, proof.clues.ledger, result.x)
     others = jax.tree.map(lambda leaf: jnp.where(infeasible, leaf, 0), conflict)
-    return result, certificate, select(solved, prices, others)
+    return result, certificate, select(solved, multipliers, others)
 
 
 def multipliers_of(problem: Problem, certificate: Certificate, unknowns: Unknowns) -> Multipliers:
@@ -71,15 +71,15 @@ def _conflict(problem: Problem, certificate: Certificate, ledger: Ledger, x: Arr
     """The weights that prove a problem infeasible. Those of the ledger's cuts sum to 1."""
     setting, basis = certificate.optimum.setting, certificate.basis
     weights = ledger.weights
-    rows = jnp.where((weights > 0) & (ledger.rows != OBJECTIVE), ledger.rows, UNPRICED)
-    weights = jnp.where(rows == UNPRICED, 0, weights)
+    rows = jnp.where((weights > 0) & (ledger.rows != OBJECTIVE), ledger.rows, NO_ROW)
+    weights = jnp.where(rows == NO_ROW, 0, weights)
     weights = ratio(weights, weights.sum())
     force = _weighted_slope(problem, ledger.points, rows, weights)
     # Equalities that contradict each other are found before any cut is made.
-    prices = setting.contradictions(problem, x)
-    prices = ratio(prices, jnp.abs(prices).sum())
-    more, pins = balance(setting, basis, force + dot(prices, setting.equalities.matrix))
-    found = _by_row(problem, rows, weights, prices + dot(more, basis.picks), pins)
+    multipliers = setting.contradictions(problem, x)
+    multipliers = ratio(multipliers, jnp.abs(multipliers).sum())
+    more, pins = balance(setting, basis, force + dot(multipliers, setting.equalities.matrix))
+    found = _by_row(problem, rows, weights, multipliers + dot(more, basis.picks), pins)
     crossed = (problem.parameters.lower > problem.parameters.upper).astype(weights.dtype)
     return found._replace(lower=found.lower + crossed, upper=found.upper + crossed)
 

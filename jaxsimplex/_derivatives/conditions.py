@@ -13,7 +13,7 @@ from jaxsimplex._linear import Inverse, invert
 from jaxsimplex._newton.local import has_level, piece_values
 from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, span_of
+from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, span_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -58,15 +58,17 @@ def certificate_of(
     is_solved &= jnp.isfinite(optimum.weights.sum() + optimum.directions.sum())
     weights = where(is_solved, optimum.weights, 0)
     found = Certificate(optimum, basis, Unknowns(optimum.x, value, weights, *zeros), is_solved)
-    prices, pins = balance(optimum.setting, basis, conditions(problem, found, found.unknowns)[1].x)
-    return found._replace(unknowns=found.unknowns._replace(equalities=prices, pins=pins))
+    multipliers, pins = balance(
+        optimum.setting, basis, conditions(problem, found, found.unknowns)[1].x
+    )
+    return found._replace(unknowns=found.unknowns._replace(equalities=multipliers, pins=pins))
 
 
 def balance(setting: Setting, basis: Basis, force: Array) -> tuple[Array, Array]:
-    """The prices of equalities and pins that cancel a force on the variables that they fix."""
-    prices = -basis.inverse.solve_transposed(dot(setting.subspace.solved, force))
-    force += dot(dot(prices, basis.picks), setting.equalities.matrix)
-    return prices, where(setting.lower == setting.upper, -force, 0)
+    """The multipliers of equalities and pins that cancel a force on the variables that they fix."""
+    multipliers = -basis.inverse.solve_transposed(dot(setting.subspace.solved, force))
+    force += dot(dot(multipliers, basis.picks), setting.equalities.matrix)
+    return multipliers, where(setting.lower == setting.upper, -force, 0)
 
 
 # Jitted, so that its three uses share one trace.
@@ -84,12 +86,12 @@ def conditions(
     pinned = where(certificate.unknowns.pins > 0, upper, lower)
 
     def lagrangian(unknowns: Unknowns) -> tuple[Array, Array]:
-        x, level, weights, prices, pins = unknowns
+        x, level, weights, multipliers, pins = unknowns
         heights = piece_values(problem, names, pieces, x) - where(pieces.row == OBJECTIVE, level, 0)
         total = level if has_level(problem) else functions.values(problem, "objective", x)[0]
         total += dot(weights, heights)
         total += dot(
-            dot(prices, certificate.basis.picks), functions.values(problem, "equalities", x)
+            dot(multipliers, certificate.basis.picks), functions.values(problem, "equalities", x)
         )
         total += dot(pins, where(setting.lower == setting.upper, x - pinned, 0))
         return total, total
@@ -104,11 +106,11 @@ def respond(
     """The change of the unknowns that cancels an error in the conditions.
 
     Each correction settles one more part: the equalities and pins, then x, the weights, and the
-    remaining prices. Later ones refine the earlier parts. A force along a level direction, where
-    the solution would jump, is dropped.
+    remaining multipliers. Later ones refine the earlier parts. A force along a level direction,
+    where the solution would jump, is dropped.
     """
     (x, pieces, _, directions, is_free, setting), basis = certificate.optimum, certificate.basis
-    subspace, is_real, has_level = setting.subspace, pieces.row != UNPRICED, is_free.size > x.size
+    subspace, is_real, has_level = setting.subspace, pieces.row != NO_ROW, is_free.size > x.size
 
     def corrected(change: Unknowns, _: None) -> tuple[Unknowns, None]:
         left = jax.tree.map(jnp.add, error, times_matrix(change))

@@ -45,8 +45,8 @@ def solve_differentiably(problem: Problem) -> Solution:
 def _solve(problem: Problem) -> Solution:
     if not (problem.structure.multipliers or problem.structure.refine):
         return summarize(problem, run(problem))
-    result, _, prices = solve_certified(problem, problem.structure.refine)
-    return summarize(problem, result, prices)
+    result, _, multipliers = solve_certified(problem, problem.structure.refine)
+    return summarize(problem, result, multipliers)
 
 
 @functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
@@ -68,11 +68,11 @@ def _with_changes(problem: Problem, moving: dict[int, Array]) -> tuple[Solution,
     def outputs_of(moved: dict[int, Array]) -> _Outputs:
         return work_on(_recall, _with_moved(problem, moved), known)
 
-    (x, value, prices), changes = jax.jvp(outputs_of, (_at(problem, moving),), (moving,))
+    (x, value, multipliers), changes = jax.jvp(outputs_of, (_at(problem, moving),), (moving,))
     bound = _following(value, solution.lower_bound)
     zeros = jax.tree.map(_zero_tangent, solution)
     return (
-        dataclasses.replace(solution, x=x, value=value, lower_bound=bound, multipliers=prices),
+        dataclasses.replace(solution, x=x, value=value, lower_bound=bound, multipliers=multipliers),
         dataclasses.replace(zeros, **changes._asdict(), lower_bound=changes.value),
     )
 
@@ -88,9 +88,9 @@ _following.defjvp(lambda primals, tangents: (_following(*primals), tangents[0]))
 
 def _solve_and_keep(problem: Problem) -> tuple[Solution, Any]:
     # What is computed from x would be differentiated at the wrong point, were x not refined.
-    result, certificate, prices = solve_certified(problem, refines=True)
-    known = certificate, _Outputs(result.x, result.value, prices)
-    return summarize(problem, result, prices), packed(problem, known)
+    result, certificate, multipliers = solve_certified(problem, refines=True)
+    known = certificate, _Outputs(result.x, result.value, multipliers)
+    return summarize(problem, result, multipliers), packed(problem, known)
 
 
 def _recall(problem: Problem, known: Any) -> _Outputs:
@@ -159,15 +159,15 @@ def _changes(
     masked = {place: jnp.where(is_solved, change, 0) for place, change in moving.items()}
     value, error = jax.jvp(of_parameters, (_at(problem, moving),), (masked,))[1]
     change = _cancelling(problem, certificate, unknowns, error)
-    prices = None
+    multipliers = None
     if outputs.multipliers is not None:
         read = functools.partial(multipliers_of, problem, certificate)
-        prices = jax.jvp(read, (unknowns,), (change,))[1]
+        multipliers = jax.jvp(read, (unknowns,), (change,))[1]
 
     any_tangent = jnp.stack([t.sum().astype(change.x.dtype) for t in moving.values()]).sum()
     # This factor is 1. It gives the NaN a derivative, so that second derivatives are NaN too.
     any_tangent *= 1 + jnp.sum(unknowns.weights - lax.stop_gradient(unknowns.weights))
-    return _nan_unless(is_solved, any_tangent, _Outputs(change.x, value, prices)), change
+    return _nan_unless(is_solved, any_tangent, _Outputs(change.x, value, multipliers)), change
 
 
 def _cancelling(

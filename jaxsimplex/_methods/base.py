@@ -15,7 +15,7 @@ from jaxsimplex._arrays import ratio, smaller, where
 
 
 class Facet(NamedTuple):
-    """The half-space `normal @ x - of_goal * level <= slack`, or a stack of them.
+    """The half-space `normal @ x - of_goal * level <= clearance`, or a stack of them.
 
     Any nonnegative mix of facets is a facet.
     """
@@ -23,8 +23,9 @@ class Facet(NamedTuple):
     normal: Array
     # 1 for a cut of the function, and 0 for a limit on x.
     of_goal: Array
-    slack: Array
-    # The part of the slack that is an allowance for rounding.
+    # How far inside it the best point is.
+    clearance: Array
+    # The part of the clearance that is an allowance for rounding.
     rounding: Array
     # For an artificial side of the box, which holds only inside the box, its width; otherwise 0.
     wall: Array

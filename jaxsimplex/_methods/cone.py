@@ -46,7 +46,7 @@ class Cone(NamedTuple):
     @property
     def gap(self) -> Array:
         """How far the apex is below the best value."""
-        return dot(self.weights, self.facets.slack)
+        return dot(self.weights, self.facets.clearance)
 
     @property
     def edges(self) -> Array:
@@ -64,11 +64,11 @@ def corner(first: Facet, room: Room, closes: Array) -> Cone:
     zeros = jnp.zeros_like(widths)
     spread = dot(jnp.abs(first.normal), widths) + np.finfo(widths.dtype).tiny ** 0.5
     mixed = where(closes, ratio(spread, widths), 0)
-    slack = first.slack + dot(mixed, where(up, room.below, room.above))
-    first = first._replace(normal=once(first.normal - mixed * sides), slack=slack)
+    clearance = first.clearance + dot(mixed, where(up, room.below, room.above))
+    first = first._replace(normal=once(first.normal - mixed * sides), clearance=clearance)
     distances = where(up, room.above, room.below)
     walls = where(where(up, room.is_wall_above, room.is_wall_below), widths, 0)
-    own = (first.of_goal, slack, first.rounding, first.wall, jnp.ones_like(slack))
+    own = (first.of_goal, clearance, first.rounding, first.wall, jnp.ones_like(clearance))
     others = (zeros, distances, zeros, walls, jnp.abs(first.normal))
     *parts, weights = (lax.concatenate([a[None], b], 0) for a, b in zip(own, others, strict=True))
     outward = where(jnp.eye(size + 1, size, -1, bool), sides, 0)
@@ -78,7 +78,7 @@ def corner(first: Facet, room: Room, closes: Array) -> Cone:
 
 def vertices_of(cone: Cone) -> Array:
     """Those of the simplex, as seen from the best point."""
-    return cone.rays * cone.edges[:, None] - dot(cone.facets.slack, cone.rays)[None]
+    return cone.rays * cone.edges[:, None] - dot(cone.facets.clearance, cone.rays)[None]
 
 
 def rises_of(cone: Cone, facet: Facet) -> tuple[Array, Array]:
@@ -92,7 +92,7 @@ def rises_of(cone: Cone, facet: Facet) -> tuple[Array, Array]:
 def first_to_vanish(cone: Cone, rises: Array, sizes: Array) -> Array:
     """The facet whose weight a cut first drives to zero: the dual simplex method's ratio test."""
     # Among ties, which are common where weights are zero, this prefers the sturdiest pivot.
-    ties = sizes * (_cancelled(rises) * ratio(cone.gap, dot(cone.facets.slack, sizes)))
+    ties = sizes * (_cancelled(rises) * ratio(cone.gap, dot(cone.facets.clearance, sizes)))
     return rough_argmax(-rises / (cone.weights + ties + np.finfo(rises.dtype).tiny))
 
 
@@ -122,14 +122,14 @@ def pivot(
 
 
 def shifted(facets: Facet, move: Array, drop: Array) -> tuple[Array, Array]:
-    """The slacks and roundings from a new best point. A lower value deepens every past cut."""
+    """The clearances and roundings from a new best point. A lower value deepens every past cut."""
     deeper = facets.of_goal * drop
     lost = epsilon(move) / 2 * (dot(jnp.abs(facets.normal), jnp.abs(move)) + deeper)
-    slack = larger(facets.slack - dot(facets.normal, move) - deeper, 0)
+    clearance = larger(facets.clearance - dot(facets.normal, move) - deeper, 0)
     # A side has no rounding, since x can lie on it. Its weight may be huge, so it errs outward.
     is_rounded = facets.rounding > 0
-    slack += where(is_rounded, lost, 4 * lost + epsilon(move) * slack)
-    return slack, where(is_rounded, facets.rounding + lost, 0)
+    clearance += where(is_rounded, lost, 4 * lost + epsilon(move) * clearance)
+    return clearance, where(is_rounded, facets.rounding + lost, 0)
 
 
 def prove(cone: Cone, room: Room, is_mixed: Array) -> Proof:
@@ -138,7 +138,7 @@ def prove(cone: Cone, room: Room, is_mixed: Array) -> Proof:
     The sum is an affine function that lies below the objective at every feasible point. Sides of
     the box are left out of it, unless they are `mixed` into the other facets.
     """
-    (normals, of_goal, slacks, roundings, walls), rays, weights = cone
+    (normals, of_goal, clearances, roundings, walls), rays, weights = cone
     steepness, eps = jnp.abs(normals), epsilon(rays)
 
     def refined(_: Array, y: Array) -> Array:
@@ -149,7 +149,7 @@ def prove(cone: Cone, room: Room, is_mixed: Array) -> Proof:
     doubts = eps * dot(jnp.abs(rays), dot(jnp.abs(weights), steepness))
     weights = where((weights > doubts) & (is_mixed | (walls == 0)), weights, 0)
     weights /= dot(weights, of_goal)
-    slope, sizes, gap = dot(weights, normals), dot(weights, steepness), dot(weights, slacks)
+    slope, sizes, gap = dot(weights, normals), dot(weights, steepness), dot(weights, clearances)
 
     # What is left of the slope acts across the box, or across the simplex if it is mere rounding.
     edges = ratio(2 * gap, weights - _BALANCED * doubts, float(np.finfo(gap.dtype).max) ** 0.5)

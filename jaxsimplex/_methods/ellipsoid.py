@@ -19,7 +19,7 @@ from jaxsimplex._methods.base import (
     beyond_box,
     read_flag,
 )
-from jaxsimplex._methods.vertices import CLEAR_OF_ROUNDING, Cut, CutReport
+from jaxsimplex._methods.vertices import CLEAR_OF_ROUNDING, CutReport, HalfSpace
 
 
 class Region(NamedTuple):
@@ -58,7 +58,7 @@ class Ellipsoid(Method):
 
     def begin(self, first: Facet, room: Room, is_careful: Array) -> _Bounded:
         region = enclose((room.above - room.below) / 2, (room.above + room.below) / 2)
-        gap = first.slack + dot(jnp.abs(first.normal), larger(room.below, room.above))
+        gap = first.clearance + dot(jnp.abs(first.normal), larger(room.below, room.above))
         return _Bounded(region._replace(has_level=jnp.ones((), bool)), gap, first.rounding)
 
     def heading(self, region: _Bounded, inner: Inner) -> tuple[Array, Array, None]:
@@ -67,9 +67,9 @@ class Ellipsoid(Method):
     def advance(
         self, region: _Bounded, choice: None, news: News
     ) -> tuple[_Bounded, Progress, None]:
-        (normal, of_goal, slack, noise, _), old, drop = news.facet, region.region, news.drop
-        depth = dot(normal, old.center) - (slack - noise) + drop
-        new, report = cut(old, Cut(normal, depth, noise, of_goal > 0, drop), self.deep)
+        (normal, of_goal, clearance, noise, _), old, drop = news.facet, region.region, news.drop
+        depth = dot(normal, old.center) - (clearance - noise) + drop
+        new, report = cut(old, HalfSpace(normal, depth, noise, of_goal > 0, drop), self.deep)
         new = new._replace(center=new.center - news.move)
         kept = (larger(region.gap - drop, region.rounding), region.rounding)
         is_lower = report.gap < kept[0]
@@ -103,7 +103,7 @@ def enclose(
     return Region(moved, axes, free, jnp.zeros((), bool))
 
 
-def cut(region: Region, cut: Cut, deep: bool) -> tuple[Region, CutReport]:
+def cut(region: Region, cut: HalfSpace, deep: bool) -> tuple[Region, CutReport]:
     """A smaller ellipsoid that contains what the cut keeps."""
     center, axes, free, has_level = region
     size = free.astype(center.dtype).sum()

@@ -103,7 +103,7 @@ class Simplex(Method):
         return 5000 + (500 if self.deep else 1500) * size**2
 
     def begin(self, first: Facet, room: Room, is_careful: Array) -> Region:
-        stride, caution = (jnp.full_like(first.slack, share) for share in (_FIRST_STRIDE, 0))
+        stride, caution = (jnp.full_like(first.clearance, share) for share in (_FIRST_STRIDE, 0))
         return Region(cones.corner(first, room, is_careful), is_careful, stride, caution)
 
     def heading(self, region: Region, inner: Inner) -> tuple[Array, Array, Array]:
@@ -120,8 +120,8 @@ class Simplex(Method):
         cone, facet, is_careful, drop = region.cone, news.facet, region.is_careful, news.drop
         rises, sizes = cones.rises_of(cone, facet)
         gain = _LEAST_GAIN * facet.of_goal * cone.weights
-        removes_apex = -facet.slack > dot(cone.facets.slack, rises + gain)
-        keeps_target = (facet.of_goal > 0) & ~(-facet.slack > dot(choice, rises))
+        removes_apex = -facet.clearance > dot(cone.facets.clearance, rises + gain)
+        keeps_target = (facet.of_goal > 0) & ~(-facet.clearance > dot(choice, rises))
 
         def whole_facet() -> tuple[Facet, Array, Array, Array]:
             return facet, rises, cones.first_to_vanish(cone, rises, sizes), removes_apex
@@ -135,14 +135,14 @@ class Simplex(Method):
             shifted = cones.shifted(after.facets, news.move, drop if self.deep else 0 * drop)
             return tuple(where(here & ~is_careful, facet.rounding, each) for each in shifted)
 
-        slack, rounding = lax.cond(
-            drop > 0, shift, lambda: (after.facets.slack, after.facets.rounding)
+        clearance, rounding = lax.cond(
+            drop > 0, shift, lambda: (after.facets.clearance, after.facets.rounding)
         )
-        after = after._replace(facets=after.facets._replace(slack=slack, rounding=rounding))
+        after = after._replace(facets=after.facets._replace(clearance=clearance, rounding=rounding))
 
         is_right = keeps_target | (drop > 0.9 * region.stride * dot(cone.weights, choice))
         stride = where(news.is_fresh, _adapted(region.stride, is_right, drop > 0), region.stride)
-        is_wasted = (facet.slack > 0) & ~removes_apex & ~keeps_target
+        is_wasted = (facet.clearance > 0) & ~removes_apex & ~keeps_target
         caution = where(is_wasted, 1, _FADING * region.caution)
         # Nearly the whole way, the model was right and yet nothing was gained: the gap is rounding.
         is_spent = keeps_target & (drop == 0) & (region.stride > 0.9)
@@ -168,13 +168,13 @@ class Simplex(Method):
 
         def heights_of(facet: Facet, rises: Array) -> tuple[Facet, Array]:
             """At the new best value. Cutting first and shifting second keeps Theorem 1."""
-            heights = rises * edges - dot(cone.facets.slack, rises)
-            slack = facet.slack - facet.of_goal * news.drop
+            heights = rises * edges - dot(cone.facets.clearance, rises)
+            clearance = facet.clearance - facet.of_goal * news.drop
             if not self.deep:
-                middle = where(is_vertex, heights, 0).sum() / is_vertex.sum(dtype=slack.dtype)
-                slack = larger(slack, middle + facet.rounding)
-                facet = facet._replace(slack=slack)
-            return facet, once(heights - slack)
+                middle = where(is_vertex, heights, 0).sum() / is_vertex.sum(dtype=clearance.dtype)
+                clearance = larger(clearance, middle + facet.rounding)
+                facet = facet._replace(clearance=clearance)
+            return facet, once(heights - clearance)
 
         if news.others is not None:
             facet = _combined(cone, facet, news.others, heights_of)
@@ -187,13 +187,13 @@ class Simplex(Method):
         is_due = (kept >= 0) & (depth > 0)
         mixed = jax.tree.map(lambda new, old: new + kept * entry(old, p), facet, cone.facets)
         lost = epsilon(sizes) / 2 * dot(sizes, edges) / sizes.size
-        mixed = mixed._replace(slack=mixed.slack + lost, rounding=mixed.rounding + lost)
+        mixed = mixed._replace(clearance=mixed.clearance + lost, rounding=mixed.rounding + lost)
         return mixed, rises - where(is_at(p, rises.size) & is_due, kept, 0), p, is_due
 
 
 def _to_centroid(cone: Cone) -> Array:
     """How far to move toward each facet, from the best point."""
-    return cone.facets.slack - cone.edges / (cone.weights > 0).sum(dtype=cone.rays.dtype)
+    return cone.facets.clearance - cone.edges / (cone.weights > 0).sum(dtype=cone.rays.dtype)
 
 
 def _to_target(region: Region) -> Array:
@@ -202,13 +202,13 @@ def _to_target(region: Region) -> Array:
     The apex swings widely along rays of little weight, for little gain. Holding back along them
     does the job of a level method's projection, with no QP.
     """
-    (_, of_goal, slacks, roundings, walls), caution = region.cone.facets, region.caution
-    shares = region.cone.weights * slacks
+    (_, of_goal, clearances, roundings, walls), caution = region.cone.facets, region.caution
+    shares = region.cone.weights * clearances
     shares = smaller(shares * ratio(shares.size / _FULL_SHARE, region.cone.gap), 1)
     # Nearing a side of the box for no gain would drag the answer far along a level direction.
     least = where(walls > 0, caution**4, larger(caution, region.stride))
     # Within its rounding of a constraint, a point is as likely to be refused as not.
-    return (slacks - where(of_goal == 0, 2 * roundings, 0)) * larger(shares, least)
+    return (clearances - where(of_goal == 0, 2 * roundings, 0)) * larger(shares, least)
 
 
 def _adapted(stride: Array, is_right: Array, is_better: Array) -> Array:

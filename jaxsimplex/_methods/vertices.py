@@ -25,7 +25,7 @@ _LEAST_SHIFT = 1e-3
 _LEAST_SHRINK = 1e-3
 
 
-class Cut(NamedTuple):
+class HalfSpace(NamedTuple):
     """The half-space `depth + normal @ (x - center) <= 0`, which holds all worth keeping."""
 
     normal: Array
@@ -75,7 +75,7 @@ def enclose(center: Array, half_widths: Array) -> Region:
     return Region(moved, offsets, jnp.ones_like(rank), jnp.zeros_like(rank), jnp.zeros_like(rank))
 
 
-def cut(region: Region, cut: Cut, deep: bool) -> tuple[Region, CutReport]:
+def cut(region: Region, cut: HalfSpace, deep: bool) -> tuple[Region, CutReport]:
     """A smaller simplex that contains what the cut keeps."""
     center, offsets, alive, level_weights, errors = region
     heights = dot(offsets, cut.normal)

@@ -1,13 +1,13 @@
 """The bound that cuts at and around a guess prove.
 
-The held cuts, times their prices, nearly cancel the objective's slope. What is left of the slope
+The held cuts, times their multipliers, nearly cancel the objective's slope. What is left of it
 can lower the objective only so far, for one of three reasons:
 
 - the variables are bounded;
 - the objective is quadratic, and curves up along the free directions;
 - on both sides of x along each free direction, a cut slopes back toward x.
 
-In the last two, a move along a held direction costs its price, which must outweigh the rest.
+In the last two, a move along a held direction costs its multiplier, which must outweigh the rest.
 """
 
 import jax.numpy as jnp
@@ -30,11 +30,11 @@ from jaxsimplex._newton.model import Model, penalty
 from jaxsimplex._newton.state import Iterate
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle.rounding import APART, CHARGE
-from jaxsimplex._oracle.rows import UNPRICED
+from jaxsimplex._oracle.rows import NO_ROW
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.subspace import negligible
 
-# The share of a curved row's price that stays with its held cut. The probes cut the rest.
+# The share of a curved row's multiplier that stays with its held cut. The probes cut the rest.
 _KEPT = 1 / 16
 # Convexity is tested at these multiples of `natural_size`, as cuts over a box would have tested it.
 _WIDE = (0.3, -0.3, 1.5, -1.5, 6.0, -6.0)
@@ -50,22 +50,24 @@ def check(
     """The gap at `local.x`, or inf, and the probes made. No slope shows `hidden` rounding."""
     problem, setting, local, model = task.problem, task.setting, end.local, end.model
     subspace, cuts, slots, eps = setting.subspace, model.cuts, model.slots, epsilon(local.x)
-    gradient, is_real = subspace.reduce(local.gradient), cuts.row != UNPRICED
-    prices = slots.prices - dot(slots.directions, gradient + dot(slots.prices, cuts.normal))
-    prices = jnp.where(is_real, larger(prices, 0), 0)
-    model = model._replace(slots=slots._replace(prices=prices))
+    gradient, is_real = subspace.reduce(local.gradient), cuts.row != NO_ROW
+    multipliers = slots.multipliers - dot(
+        slots.directions, gradient + dot(slots.multipliers, cuts.normal)
+    )
+    multipliers = jnp.where(is_real, larger(multipliers, 0), 0)
+    model = model._replace(slots=slots._replace(multipliers=multipliers))
     residual, sizes = (
-        gradient + dot(prices, cuts.normal),
+        gradient + dot(multipliers, cuts.normal),
         end.residuals.sizes,
     )
 
     terms = jnp.sum(jnp.abs(local.gradient) * subspace.sizes(local.x)) + 2 * jnp.abs(local.value)
-    terms += jnp.sum(prices * (cuts.terms + 2 * jnp.abs(cuts.height)))
+    terms += jnp.sum(multipliers * (cuts.terms + 2 * jnp.abs(cuts.height)))
     noise = CHARGE * eps * terms + hidden
     if problem.num_equalities:  # x may have been clipped off them
         away = jnp.abs(subspace.lift(local.x) - local.x)
-        noise += jnp.sum((jnp.abs(local.gradient) + dot(prices, cuts.steepness)) * away)
-    base = noise + jnp.sum(jnp.where(is_real, prices * jnp.abs(cuts.height), 0))
+        noise += jnp.sum((jnp.abs(local.gradient) + dot(multipliers, cuts.steepness)) * away)
+    base = noise + jnp.sum(jnp.where(is_real, multipliers * jnp.abs(cuts.height), 0))
 
     doubt = eps / 4 * sizes
     fall, count = _fall_within_bounds(setting, local.x, residual, doubt), jnp.int32(0)
@@ -74,10 +76,12 @@ def check(
         # The directions only scale the slope, which must be mere rounding in itself.
         cancels = jnp.all(jnp.abs(residual) <= 4 * (residual.size + 3) * eps * sizes)
         slopes = jnp.abs(dot(slots.directions, residual)) + doubts
-        is_pinned = cancels & jnp.all(~slots.is_held | (2 * slopes < prices))
+        is_pinned = cancels & jnp.all(~slots.is_held | (2 * slopes < multipliers))
         falls = jnp.where(slots.is_free, slopes**2, slopes * jnp.abs(cuts.height))
         fall = smaller(jnp.where(is_pinned, falls.sum(), jnp.inf), fall)
-        if model.curvature is not None:  # with curvature along every variable, prices do not matter
+        if (
+            model.curvature is not None
+        ):  # with curvature along every variable, multipliers do not matter
             reach = jnp.sqrt(model.curvature.flexibility)
             is_round = cancels & jnp.all((reach > 0) | ~subspace.free)
             along_all = jnp.sum((jnp.abs(residual) + doubt) * reach) ** 2
@@ -114,8 +118,8 @@ def _probe(
     """
     problem, setting = task.problem, task.setting
     subspace, slots, cuts, x = setting.subspace, model.slots, model.cuts, local.x
-    kept = jnp.where(varies(problem, cuts.row), _KEPT * slots.prices, slots.prices)
-    weights, force = slots.prices - kept, dot(kept, cuts.normal)
+    kept = jnp.where(varies(problem, cuts.row), _KEPT * slots.multipliers, slots.multipliers)
+    weights, force = slots.multipliers - kept, dot(kept, cuts.normal)
     level = local.value + penalty(problem, setting, cuts, weights, local)
     stride = jnp.sqrt(larger(spare, 0) / 2)
     ranks = jnp.cumsum(slots.is_free, dtype=jnp.int32)
@@ -157,9 +161,11 @@ def _probe(
     return jnp.where(is_sound, jnp.where(spare > 0, deepest + noise, deepest), jnp.inf), made
 
 
-def _are_dual(model: Model, prices: Array, stride: Array) -> Array:
+def _are_dual(model: Model, multipliers: Array, stride: Array) -> Array:
     """Whether a generic move of the probes' size changes the held cuts as its directions say."""
     slots = model.slots
-    parts = generic_direction(prices) * jnp.where(slots.is_free, stride, ratio(stride**2, prices))
+    parts = generic_direction(multipliers) * jnp.where(
+        slots.is_free, stride, ratio(stride**2, multipliers)
+    )
     misses = dot(model.cuts.normal, dot(parts, slots.directions)) - parts
-    return jnp.sum(prices * jnp.abs(misses)) <= stride**2 / 4
+    return jnp.sum(multipliers * jnp.abs(misses)) <= stride**2 / 4

@@ -12,7 +12,7 @@ from jaxsimplex._newton.local import Local, Piece, has_level, has_walls, named, 
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.measures import smallest
-from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, is_of, span_of
+from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, is_of, span_of
 from jaxsimplex._pieces import naming
 from jaxsimplex._problem.problem import Problem
 
@@ -20,7 +20,7 @@ from jaxsimplex._problem.problem import Problem
 class Cut(NamedTuple):
     """`height + normal @ move <= 0`, for a move of the free variables; or a stack of them.
 
-    A side of the box that the model is trusted in has the row `UNPRICED`.
+    A side of the box that the model is trusted in has the row `NO_ROW`.
     """
 
     piece: Piece
@@ -75,7 +75,7 @@ def seeded(problem: Problem) -> list[str]:
 
 
 def seeds_at(task: Task, local: Local, pieces: Piece) -> Cut:
-    """The cuts of those pieces. Any other gets the row `UNPRICED`."""
+    """The cuts of those pieces. Any other gets the row `NO_ROW`."""
     problem, x = task.problem, local.x
 
     def one(piece: Piece) -> Cut:
@@ -84,7 +84,7 @@ def seeds_at(task: Task, local: Local, pieces: Piece) -> Cut:
             own = functools.partial(plane_of, problem, name, piece, x)
             plane = lax.cond(is_of(problem, piece.row, name), own, lambda same=plane: same)
         cut = cut_of(task, local, piece, x, *plane)
-        return cut.with_row(where(is_of(problem, piece.row, *seeded(problem)), piece.row, UNPRICED))
+        return cut.with_row(where(is_of(problem, piece.row, *seeded(problem)), piece.row, NO_ROW))
 
     return lax.map(one, pieces)
 

@@ -15,7 +15,7 @@ from jaxsimplex._newton.optimum import Optimum, is_verified, on_bounds, optimum_
 from jaxsimplex._newton.state import CONVERGED, Iterate
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import measures, rounding
-from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED
+from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._pieces import naming
 from jaxsimplex._problem.problem import Problem
@@ -76,7 +76,7 @@ def _guess(problem: Problem, setting: Setting, num_slots: int, is_wanted: Array)
         jnp.clip(problem.start, setting.lower, setting.upper),
         problem.forms,
     )
-    none = Piece(jnp.full(num_slots, UNPRICED, jnp.int32), {}), jnp.zeros(num_slots, start.dtype)
+    none = Piece(jnp.full(num_slots, NO_ROW, jnp.int32), {}), jnp.zeros(num_slots, start.dtype)
     task = Task(problem, setting, most)
     end = iterate(task, start, *none, is_wanted)
     local, x, is_converged, eps = end.local, end.local.x, end.stage == CONVERGED, epsilon(start)
@@ -134,7 +134,7 @@ def _data_terms(problem: Problem, end: Iterate) -> Array:
     terms = rounding.linearize(problem, "objective", x)[2](jnp.ones(1, x.dtype))
     if problem.forms.has_curved_rows:
         weights = jnp.zeros(1 + problem.num_constraints, x.dtype)
-        weights = weights.at[jnp.maximum(rows, 0)].add(end.model.slots.prices, mode="drop")
+        weights = weights.at[jnp.maximum(rows, 0)].add(end.model.slots.multipliers, mode="drop")
         terms += rounding.linearize(problem, "constraints", x)[2](weights[1:])
     return terms
 

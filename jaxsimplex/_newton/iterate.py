@@ -29,7 +29,7 @@ from jaxsimplex._newton.residuals import Residuals, residuals_at
 from jaxsimplex._newton.separation import Separator
 from jaxsimplex._newton.state import FAILED, NEW, ROOM, SAME, Iterate, Step
 from jaxsimplex._newton.task import Task
-from jaxsimplex._oracle.rows import UNPRICED, is_of
+from jaxsimplex._oracle.rows import NO_ROW, is_of
 from jaxsimplex._program.forms import AFFINE
 
 _MOST_BACKTRACKS = 20
@@ -64,7 +64,7 @@ def iterate(task: Task, start: Array, pieces: Piece, weights: Array, is_wanted: 
     )
 
     no_seeds = (
-        state.model.cuts.with_row(jnp.full_like(pieces.row, UNPRICED))
+        state.model.cuts.with_row(jnp.full_like(pieces.row, NO_ROW))
         if seeded(task.problem)
         else None
     )
@@ -91,10 +91,12 @@ def _remodelled(task: Task, state: Iterate) -> tuple[Iterate, Cut | None]:
         task, state.local, state.model, seeds, _radius(task, state), _ridge(task, state)
     )
     slopes = dot(model.slots.directions, slope)
-    prices = where(model.slots.is_held, larger(-slopes, 0), 0)
+    multipliers = where(model.slots.is_held, larger(-slopes, 0), 0)
     state = state._replace(
         model=model,
-        residuals=state.residuals._replace(slopes=slopes, misses=model.cuts.height, prices=prices),
+        residuals=state.residuals._replace(
+            slopes=slopes, misses=model.cuts.height, multipliers=multipliers
+        ),
         origin=x,
         stage=where(is_convex | task.is_polish, jnp.asarray(SAME), FAILED),
         num_models=state.num_models + 1,
@@ -121,13 +123,13 @@ def _ridge(task: Task, state: Iterate) -> Array | None:
         return None
     size, is_curved = task.size_at(local.x), is_of(task.problem, cuts.row, "constraints")
     share = 0.1 ** state.num_models.astype(size.dtype) * jnp.abs(local.gradient * size).max()
-    return where(jnp.any(is_curved & (slots.prices > 0)), 0, share / size**2)
+    return where(jnp.any(is_curved & (slots.multipliers > 0)), 0, share / size**2)
 
 
 def _aimed(task: Task, seeds: Cut | None, state: Iterate) -> Iterate:
     """With the model minimized, and the step to its minimum."""
     problem, local, known, x = task.problem, state.local, state.residuals, state.local.x
-    slots, is_fresh = state.model.slots._replace(prices=known.prices), state.num_uses == 0
+    slots, is_fresh = state.model.slots._replace(multipliers=known.multipliers), state.num_uses == 0
     move = -dot(where(slots.is_free, known.slopes, known.misses), slots.directions)
     # In a model from another point, a held piece would pass for a new one.
     reach = where(is_fresh, larger(ROOM**3 * state.ties[1], resolution.probe(x) ** 0.75), 0)
@@ -149,7 +151,7 @@ def _aimed(task: Task, seeds: Cut | None, state: Iterate) -> Iterate:
     bend = jnp.zeros_like(rise)
     if model.curvature is not None and not is_own_model(problem):
         bend = dot(dot(move, model.curvature.hessian), move)
-    linear = dot(model.slots.prices, jnp.abs(model.cuts.height))
+    linear = dot(model.slots.multipliers, jnp.abs(model.cuts.height))
     energy = where(is_fresh, bend + linear * ratio(linear, known.scale), known.energy)
     return state._replace(
         model=model,

@@ -27,7 +27,7 @@ class Arrival(NamedTuple):
 def backtrack(task: Task, state: Iterate) -> tuple[Arrival, Array, Array]:
     """Where it ends; that share of the way, or 0; and the number of tries."""
     problem, setting, old, step = task.problem, task.setting, state.local, state.step
-    cuts, weights, way = state.model.cuts, state.model.slots.prices, step.target - old.x
+    cuts, weights, way = state.model.cuts, state.model.slots.multipliers, step.target - old.x
     excess = penalty(problem, setting, cuts, weights, old)
     # Constraints may make the value rise. So what counts is how far the Lagrangian is above plan.
     allowed = 0.9 * larger(step.bend, larger(excess, 0) - step.rise)

@@ -21,7 +21,7 @@ from jaxsimplex._newton.local import (
 )
 from jaxsimplex._newton.slots import Curvature, Slots, factor
 from jaxsimplex._newton.task import Task
-from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row, is_of
+from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, first_bound_row, is_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -52,7 +52,7 @@ def build(
     by the objective's heaviest seed.
     """
     problem, setting, x, size = task.problem, task.setting, local.x, task.size_at(local.x)
-    subspace, pieces, weights = setting.subspace, old.cuts.piece, old.slots.prices
+    subspace, pieces, weights = setting.subspace, old.cuts.piece, old.slots.multipliers
     free, is_convex, curvature = subspace.free, jnp.ones((), bool), None
     places = jnp.arange(x.size, dtype=jnp.int32)
     if is_reduced := weights.size < x.size:
@@ -90,7 +90,7 @@ def build(
     room, size = where(is_upper, own(setting.upper - x), own(x - setting.lower)), own(size)
     signs, reach = where(is_held & ~is_upper, -jnp.ones_like(room), 1), radius * size
     rows = places + x.size * is_upper.astype(jnp.int32)
-    rows = where(is_held & (room <= reach), first_bound_row(problem) + rows, UNPRICED)
+    rows = where(is_held & (room <= reach), first_bound_row(problem) + rows, NO_ROW)
     zeros, heights = jnp.zeros_like(room), -where(room <= reach, room, reach)
     cuts = Cut(Piece(rows, {}), heights, zeros, signs[:, None] * identity, 0 * identity)
     model = Model(

@@ -12,7 +12,7 @@ from jaxsimplex._newton.model import rounded_from
 from jaxsimplex._newton.state import CONVERGED, Iterate
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle.measures import smallest
-from jaxsimplex._oracle.rows import UNPRICED, first_bound_row, span_of
+from jaxsimplex._oracle.rows import NO_ROW, first_bound_row, span_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -33,7 +33,7 @@ class Optimum(NamedTuple):
         if not more[1]:
             return self
         return self._replace(
-            pieces=Piece(jnp.pad(self.pieces.row, more, constant_values=UNPRICED), {}),
+            pieces=Piece(jnp.pad(self.pieces.row, more, constant_values=NO_ROW), {}),
             weights=jnp.pad(self.weights, more),
             directions=jnp.pad(self.directions, (more, (0, 0))),
             is_free=jnp.pad(self.is_free, more),
@@ -42,8 +42,8 @@ class Optimum(NamedTuple):
 
 def optimum_of(setting: Setting, end: Iterate, is_exact: Array) -> Optimum:
     _, slots, cuts = end.model
-    weights = where(end.stage == CONVERGED, end.residuals.prices, slots.prices)
-    weights = where(end.local.is_finite, where(cuts.row == UNPRICED, 0, weights), jnp.nan)
+    weights = where(end.stage == CONVERGED, end.residuals.multipliers, slots.multipliers)
+    weights = where(end.local.is_finite, where(cuts.row == NO_ROW, 0, weights), jnp.nan)
     # Short of the solution, the directions fit only the point that their model was made at.
     x = where(is_exact, end.local.x, end.origin)
     return Optimum(x, cuts.piece, weights, slots.directions, slots.is_free, setting)

@@ -28,7 +28,7 @@ from jaxsimplex._newton.local import named, varies
 from jaxsimplex._newton.model import Model
 from jaxsimplex._newton.separation import Separator
 from jaxsimplex._newton.slots import pivot
-from jaxsimplex._oracle.rows import UNPRICED, first_wall_row, is_of
+from jaxsimplex._oracle.rows import NO_ROW, first_wall_row, is_of
 from jaxsimplex._problem.problem import Problem
 
 # A held row is passed over until the pivots' errors exceed this many of its roundings.
@@ -52,7 +52,7 @@ class _Approach(NamedTuple):
     """On the way to a cut: its multiplier so far, and whether it is still to be held."""
 
     state: Pivoting
-    price: Array
+    multiplier: Array
     is_due: Array
 
 
@@ -64,7 +64,7 @@ def minimize_model(separator: Separator, model: Model, move: Array, most_steps: 
     def separated(state: Pivoting) -> tuple[Cut, _Approach]:
         slots, is_probing = state.model.slots, state.is_probing if probes else None
         cut = separator.violated(state.move, state.tolerated, slots, is_probing)
-        is_found = cut.row != UNPRICED
+        is_found = cut.row != NO_ROW
         begins = ~is_found & ~state.is_probing & slots.is_free.any() if probes else no
         state = state._replace(is_done=~is_found & ~begins, is_probing=state.is_probing | begins)
         return cut, _Approach(state, jnp.zeros((), move.dtype), is_found)
@@ -95,7 +95,7 @@ def minimize_model(separator: Separator, model: Model, move: Array, most_steps: 
 
 def _toward(separator: Separator, cut: Cut, probes: bool, carry: _Approach) -> _Approach:
     """One pivot."""
-    (state, price, _), problem, local = carry, separator.task.problem, separator.local
+    (state, multiplier, _), problem, local = carry, separator.task.problem, separator.local
     model, x = state.model, local.x + state.move[: local.x.size]
     aim = margin(separator.task, cut, x)
     violation = larger(cut.height + dot(cut.normal, state.move) + aim, 0)
@@ -105,10 +105,10 @@ def _toward(separator: Separator, cut: Cut, probes: bool, carry: _Approach) -> _
     slots, move, rise, slot, holds = pivot(
         model.slots, model.curvature, cut.normal, length, once(violation), may_drop
     )
-    is_possible, here = rise < jnp.inf, is_at(slot, slots.prices.size)
-    slots = slots._replace(prices=where(here & holds, price + rise, slots.prices))
+    is_possible, here = rise < jnp.inf, is_at(slot, slots.multipliers.size)
+    slots = slots._replace(multipliers=where(here & holds, multiplier + rise, slots.multipliers))
     old = jax.tree.map(lambda stack: entry(stack, slot), model.cuts)
-    new = select(is_possible, cut.with_row(where(holds, cut.row, UNPRICED)), old)
+    new = select(is_possible, cut.with_row(where(holds, cut.row, NO_ROW)), old)
 
     places, index = jnp.arange(state.tolerated.size, dtype=jnp.int32), _place_of(problem, cut.row)
     tolerated = where((places == _place_of(problem, old.row)) & is_possible, 0, state.tolerated)
@@ -128,7 +128,7 @@ def _toward(separator: Separator, cut: Cut, probes: bool, carry: _Approach) -> _
         state.has_forgiven | ~is_possible,
         has_failed,
     )
-    return _Approach(state, price + rise, is_possible & ~holds)
+    return _Approach(state, multiplier + rise, is_possible & ~holds)
 
 
 def _held_rows(problem: Problem, model: Model) -> Array:

@@ -14,7 +14,7 @@ from jaxsimplex._newton.optimum import Optimum, is_verified, on_bounds, optimum_
 from jaxsimplex._newton.separation import nudged
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, is_of
+from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, is_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._pieces import naming
 from jaxsimplex._problem.problem import Problem
@@ -47,7 +47,7 @@ def polish(
         lambda stack: stack if has_level(problem) else stack[1:], (Piece(rows, choices), weights)
     )
     if not has_level(problem):
-        seeds = seeds._replace(row=where(seeds.row == OBJECTIVE, UNPRICED, seeds.row))
+        seeds = seeds._replace(row=where(seeds.row == OBJECTIVE, NO_ROW, seeds.row))
     task = Task(problem, setting, None, gauge, scale)
     end = iterate(task, x, seeds, weights, is_wanted)
 
@@ -63,9 +63,9 @@ def polish(
 
 def _objective_first(proof: Proof) -> Proof:
     """The cuts that have weight, the objective's heaviest first, with its weights summing to 1."""
-    weights = where(proof.rows == UNPRICED, 0, larger(proof.weights, 0))
+    weights = where(proof.rows == NO_ROW, 0, larger(proof.weights, 0))
     own = where(proof.rows == OBJECTIVE, weights, 0)
-    proof = Proof(proof.points, where(weights > 0, proof.rows, UNPRICED), ratio(weights, own.sum()))
+    proof = Proof(proof.points, where(weights > 0, proof.rows, NO_ROW), ratio(weights, own.sum()))
     places = jnp.int32(0), rough_argmax(own)
     first, best = (jax.tree.map(lambda stack, k=k: entry(stack, k), proof) for k in places)
     return with_entry(with_entry(proof, places[1], first), places[0], best)

@@ -12,7 +12,7 @@ from jaxsimplex._newton.local import Local, has_level, varies, with_level
 from jaxsimplex._newton.model import Model
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle.measures import overall_size, smallest
-from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED
+from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE
 
 
 class Residuals(NamedTuple):
@@ -20,7 +20,7 @@ class Residuals(NamedTuple):
     # multipliers that come nearest to cancelling those slopes without being negative.
     slopes: Array
     misses: Array
-    prices: Array
+    multipliers: Array
     # How large the terms are that each entry of the Lagrangian's gradient is rounded from.
     sizes: Array
     # What the tolerance is relative to, and the square of the next step in the same units.
@@ -35,12 +35,12 @@ class Residuals(NamedTuple):
 def residuals_at(task: Task, local: Local, model: Model) -> Residuals:
     problem, subspace, (_, slots, cuts), x = task.problem, task.setting.subspace, model, local.x
     is_varying, is_objective = varies(problem, cuts.row), cuts.row == OBJECTIVE
-    is_real = slots.is_held & (cuts.row != UNPRICED)
-    unmet = 1 - where(is_objective, slots.prices, 0).sum()
+    is_real = slots.is_held & (cuts.row != NO_ROW)
+    unmet = 1 - where(is_objective, slots.multipliers, 0).sum()
     gradient = with_level(problem, subspace.reduce(local.force), unmet)
-    gradient += dot(where(is_varying, 0, slots.prices), cuts.normal)
+    gradient += dot(where(is_varying, 0, slots.multipliers), cuts.normal)
     slopes = dot(slots.directions, gradient)
-    prices = where(slots.is_held, larger(slots.prices - slopes, 0), 0)
+    multipliers = where(slots.is_held, larger(slots.multipliers - slopes, 0), 0)
 
     scale = _scale(task, local, model) if task.scale is None else task.scale
     heights, sizes = local.heights, _slope_sizes(task, local, model)
@@ -55,21 +55,21 @@ def residuals_at(task: Task, local: Local, model: Model) -> Residuals:
         where(slots.is_held, where(is_varying, heights, cuts.height) + margin(task, cuts, x), 0)
     )
 
-    wrong_way = larger(slopes - slots.prices, 0) * slots.lengths
-    linear = where(slots.is_held, slots.prices * jnp.abs(misses) + wrong_way, 0).sum()
+    wrong_way = larger(slopes - slots.multipliers, 0) * slots.lengths
+    linear = where(slots.is_held, slots.multipliers * jnp.abs(misses) + wrong_way, 0).sum()
     energy = jnp.sum(where(slots.is_free, slopes, 0) ** 2) + linear * ratio(linear, scale)
-    unbalanced = gradient + dot(where(is_real, prices, 0) - slots.prices, cuts.normal)
+    unbalanced = gradient + dot(where(is_real, multipliers, 0) - slots.multipliers, cuts.normal)
     tiny = jnp.finfo(x.dtype).tiny
     errors = (
         jnp.abs(unbalanced) / (sizes + tiny),
         where(is_real, jnp.abs(misses) / (terms + tiny), 0),
     )
-    pressure = dot(where(is_real, 0, prices), jnp.abs(cuts.normal))
+    pressure = dot(where(is_real, 0, multipliers), jnp.abs(cuts.normal))
     is_limited = jnp.any(pressure > resolution.residual(x) * sizes)
     return Residuals(
         slopes,
         misses,
-        prices,
+        multipliers,
         sizes,
         scale,
         energy,
@@ -91,7 +91,9 @@ def _slope_sizes(task: Task, local: Local, model: Model) -> Array:
     sizes = task.setting.subspace.reduce_sizes(jnp.abs(local.gradient))
     if task.scale is not None:  # at a smooth minimum they may all have cancelled
         sizes += smaller(task.scale, 1) / task.size_at(local.x)
-    sizes = with_level(task.problem, sizes, 1) + dot(model.slots.prices, jnp.abs(model.cuts.normal))
+    sizes = with_level(task.problem, sizes, 1) + dot(
+        model.slots.multipliers, jnp.abs(model.cuts.normal)
+    )
     if model.curvature is None:
         return sizes
     diagonal, x = jnp.abs(model.curvature.diagonal), jnp.abs(local.x) + smallest(task.problem)

@@ -25,7 +25,7 @@ from jaxsimplex._newton.model import excesses
 from jaxsimplex._newton.slots import Slots
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, span_of
+from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, span_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._pieces import naming
 
@@ -49,7 +49,7 @@ class Separator:
     def violated(
         self, move: Array, tolerated: Array, slots: Slots, is_probing: Array | None
     ) -> Cut:
-        """Its row is `UNPRICED` if there is none. Rows and bounds are passed as `tolerated`."""
+        """Its row is `NO_ROW` if there is none. Rows and bounds are passed as `tolerated`."""
         task, x = self.task, self.local.x
         target = task.setting.subspace.lift(x + move[: x.size])
         ways = [functools.partial(self._row, target, tolerated)]
@@ -59,10 +59,10 @@ class Separator:
             ways.append(functools.partial(self._tangent, target, tolerated))
         cut = ways[0]()
         for way in ways[1:]:
-            cut = lax.cond(cut.row == UNPRICED, way, lambda same=cut: same)
+            cut = lax.cond(cut.row == NO_ROW, way, lambda same=cut: same)
         for name in named(task.problem):
             ask = functools.partial(self._piece, name, move, slots, is_probing)
-            cut = lax.cond((cut.row == UNPRICED) & (self.reach > 0), ask, lambda same=cut: same)
+            cut = lax.cond((cut.row == NO_ROW) & (self.reach > 0), ask, lambda same=cut: same)
         return cut
 
     def _as_piece(self, row: Array) -> Piece:
@@ -85,7 +85,7 @@ class Separator:
             gradient = lax.cond(is_due, lambda: column(pull_back, index, rows), lambda: gradient)
         value = entry(excesses(setting, rows, x), index)
         cut = cut_of(self.task, self.local, self._as_piece(index + 1), x, value, gradient)
-        return cut.with_row(where(is_violated, cut.row, UNPRICED))
+        return cut.with_row(where(is_violated, cut.row, NO_ROW))
 
     def _tangent(self, target: Array, tolerated: Array) -> Cut:
         """That of a row at the target. A curved row that is held has its curvature in the model."""
@@ -102,7 +102,7 @@ class Separator:
         cut = cut_of(self.task, self.local, Piece(index + 1, {}), point, *plane)
         is_violated = (entry(rows - passed, index) > 0) & jnp.isfinite(cut.height)
         is_violated &= setting.is_on_branch(problem, point)
-        return cut.with_row(where(is_violated, cut.row, UNPRICED))
+        return cut.with_row(where(is_violated, cut.row, NO_ROW))
 
     def _piece(self, name: str, move: Array, slots: Slots, is_probing: Array | None) -> Cut:
         """The piece that a function has toward the target, as it is at x."""
@@ -111,9 +111,9 @@ class Separator:
         way = lift(move[: x.size])
         point = x + way * smaller(ratio(self.reach, jnp.max(jnp.abs(way) / size), 1), 1)
         if is_probing is not None:
-            aside = dot(where(slots.is_free, generic_direction(move), 0), slots.directions)
-            aside *= ratio(resolution.probe(x), jnp.max(jnp.abs(aside[: x.size]) / size))
-            point += where(is_probing, lift(aside[: x.size]), 0)
+            probe = dot(where(slots.is_free, generic_direction(move), 0), slots.directions)
+            probe *= ratio(resolution.probe(x), jnp.max(jnp.abs(probe[: x.size]) / size))
+            point += where(is_probing, lift(probe[: x.size]), 0)
         rows, choices, _ = naming.survey(problem, name, nudged(task.setting, point, size))
         choices = naming.adapted(problem, name, choices, self.local.ties[name], strays=True)
         row, others = self._as_piece(span_of(problem, name)[0] + rough_argmax(rows))
@@ -125,9 +125,9 @@ class Separator:
         if is_probing is not None:
             # At a smooth minimum the gradient is rounding, and so is its rise over itself.
             sizes = jnp.abs(cut.normal) + where(row == OBJECTIVE, self.slope_sizes, 0)
-            rises = dot(cut.normal, aside) > resolution.tie(x) * dot(sizes, jnp.abs(aside))
+            rises = dot(cut.normal, probe) > resolution.tie(x) * dot(sizes, jnp.abs(probe))
             is_new = where(is_probing, rises & (excess > -4 * noise), is_new)
-        return cut.with_row(where(is_new & (excess < jnp.inf), row, UNPRICED))
+        return cut.with_row(where(is_new & (excess < jnp.inf), row, NO_ROW))
 
 
 def nudged(setting: Setting, point: Array, size: Array) -> Array:
@@ -140,10 +140,10 @@ def nudged(setting: Setting, point: Array, size: Array) -> Array:
 
 def _worst(cuts: Cut, move: Array) -> Cut:
     excess, noise = _excess_and_noise(cuts, move)
-    excess = where((cuts.row != UNPRICED) & (excess > noise) & (excess < jnp.inf), excess, 0)
+    excess = where((cuts.row != NO_ROW) & (excess > noise) & (excess < jnp.inf), excess, 0)
     index = rough_argmax(excess)
     cut = jax.tree.map(lambda stack: entry(stack, index), cuts)
-    return cut.with_row(where(entry(excess, index) > 0, cut.row, UNPRICED))
+    return cut.with_row(where(entry(excess, index) > 0, cut.row, NO_ROW))
 
 
 def _excess_and_noise(cut: Cut, move: Array) -> tuple[Array, Array]:

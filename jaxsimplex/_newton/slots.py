@@ -44,7 +44,7 @@ class Slots(NamedTuple):
     is_free: Array
     is_held: Array
     # The multiplier of each held cut, and the length of its normal.
-    prices: Array
+    multipliers: Array
     lengths: Array
 
 
@@ -106,13 +106,13 @@ def pivot(
     may_drop: Array,
 ) -> Pivot:
     """Raise a cut's multiplier until it is met, or until that of one that it `may_drop` is zero."""
-    directions, is_free, is_held, prices, lengths = slots
+    directions, is_free, is_held, multipliers, lengths = slots
     eps, rates = epsilon(normal), dot(directions, normal)
     blocks = may_drop & (rates * lengths > negligible(normal) * length)
     # Among ties, the largest pivot.
-    tie = eps * jnp.sum(prices * lengths)
-    slot = rough_argmax(where(blocks, -(prices * lengths + tie) / (rates * lengths), -jnp.inf))
-    rise = once(where(entry(blocks, slot), entry(prices, slot) / entry(rates, slot), jnp.inf))
+    tie = eps * jnp.sum(multipliers * lengths)
+    slot = rough_argmax(where(blocks, -(multipliers * lengths + tie) / (rates * lengths), -jnp.inf))
+    rise = once(where(entry(blocks, slot), entry(multipliers, slot) / entry(rates, slot), jnp.inf))
     if curvature is None:
         new = entry(directions, slot) / entry(rates, slot)
         change, move, holds = jnp.outer(rates, new), -violation * new, jnp.ones((), bool)
@@ -140,14 +140,14 @@ def pivot(
         move -= where(holds & ~adds, (violation - rise * squared) * new, 0)
 
     is_possible = rise < jnp.inf
-    here = is_at(slot, prices.size) & is_possible
+    here = is_at(slot, multipliers.size) & is_possible
     changed = where(is_possible, directions - change, directions)
-    prices = where(is_held & is_possible, larger(prices - rise * rates, 0), prices)
+    multipliers = where(is_held & is_possible, larger(multipliers - rise * rates, 0), multipliers)
     slots = Slots(
         where(here[:, None], new[None], changed),
         where(here, ~holds, is_free),
         where(here, holds, is_held),
-        where(here, 0, prices),
+        where(here, 0, multipliers),
         where(here, length, lengths),
     )
     return Pivot(slots, where(is_possible, move, 0), rise, slot, holds & is_possible)

@@ -10,7 +10,7 @@ from jaxsimplex._newton.model import excesses_at
 from jaxsimplex._newton.residuals import Residuals
 from jaxsimplex._newton.state import CONVERGED, NEW, ROOM, SAME, Iterate
 from jaxsimplex._newton.task import Task
-from jaxsimplex._oracle.rows import UNPRICED
+from jaxsimplex._oracle.rows import NO_ROW
 from jaxsimplex._problem.problem import DEFAULT_TOL
 
 _MOST_MODELS, _MOST_USES, _MOST_SHORT = 20, 8, 3
@@ -57,10 +57,10 @@ def _of_guess(task: Task, state: Iterate, now: Residuals, shrinks: Array) -> tup
     is_done = ((now.error <= 2 * eps) | (is_tiny & ~shrinks & ~is_fresh)) & is_feasible
     is_done |= (state.num_uses >= _MOST_USES) & (now.energy < small)
     # It also needs cuts that were made near x, or at least are not rounded from afar.
-    is_stale = jnp.any(slots.is_held & (cuts.row == UNPRICED))
+    is_stale = jnp.any(slots.is_held & (cuts.row == NO_ROW))
     if forms.has_curved_rows:
         is_stale |= is_fresh & (state.residuals.energy > small)
     elif not forms.has_affine_rows:
-        is_rough = 4 * eps * dot(slots.prices, cuts.terms) > problem.tol * now.scale
+        is_rough = 4 * eps * dot(slots.multipliers, cuts.terms) > problem.tol * now.scale
         is_stale |= is_rough & (state.num_models == 1)
     return is_done & ~is_stale, (shrinks | is_tiny | is_own_model(problem)) & ~is_stale

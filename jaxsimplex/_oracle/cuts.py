@@ -22,7 +22,7 @@ from jaxsimplex._arrays import (
 )
 from jaxsimplex._oracle import edges, functions, rounding
 from jaxsimplex._oracle.measures import smallest
-from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row
+from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, first_bound_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -67,8 +67,8 @@ class Cut(NamedTuple):
     # The size of the terms that each entry of the slope, and the value, were rounded from.
     steepness: Array
     terms: Array
-    # Rounding that the terms do not show, such as what the value may owe to slack.
-    debt: Array
+    # Rounding that the terms do not show, such as what slack may have taken off the value.
+    extra_error: Array
     # The part of the terms that is in the data; and by what factor the value and the size of x have
     # changed, in all, since that was measured.
     hidden: Array
@@ -82,7 +82,7 @@ class _Plane(NamedTuple):
     row: Any
     value: Array
     gradient: Array
-    debt: Array
+    extra_error: Array
     hidden: Array
     age: Array
 
@@ -94,7 +94,7 @@ def _plane(tier: Any, row: Any, value: Array, gradient: Array, **rest: Array) ->
 
 def unasked(x: Array) -> Cut:
     zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-    return Cut(x, jnp.asarray(Tier.NOWHERE), jnp.int32(UNPRICED), zero, zeros, zeros, *[zero] * 4)
+    return Cut(x, jnp.asarray(Tier.NOWHERE), jnp.int32(NO_ROW), zero, zeros, zeros, *[zero] * 4)
 
 
 def ask(
@@ -115,7 +115,7 @@ def ask(
         x = smaller(larger(lifted, setting.lower), setting.upper)
         plane = _evaluate(problem, setting, box, best, point, x)
         clipped = dot(jnp.abs(plane.gradient), jnp.abs(lifted - x))
-        plane = plane._replace(debt=plane.debt + clipped)
+        plane = plane._replace(extra_error=plane.extra_error + clipped)
         return _as_cut(problem, setting, point, plane)
 
     def side() -> Cut:
@@ -139,10 +139,13 @@ def ask_violated(
     excesses, indices = lax.top_k((rows - box.slack[: rows.size]) * weights, min(most, rows.size))
 
     def cut(excess: Array, index: Array) -> Cut:
-        gradient, debt = pull_back(where(is_at(index, rows.size), weights, 0))
+        gradient, extra_error = pull_back(where(is_at(index, rows.size), weights, 0))
         tier = lax.select(excess > 0, Tier.ROWS, Tier.NOWHERE)
         return _as_cut(
-            problem, setting, point, _plane(tier, 1 + index, excess, gradient, debt=debt)
+            problem,
+            setting,
+            point,
+            _plane(tier, 1 + index, excess, gradient, extra_error=extra_error),
         )
 
     return jax.vmap(cut)(excesses, indices)
@@ -163,7 +166,7 @@ def _side(problem: Problem, setting: Setting, box: Box, x: Array) -> _Plane:
     is_wall = entry(where(is_upper, box.upper < setting.upper, box.lower > setting.lower), index)
     row = first_bound_row(problem) + where(is_upper, index + x.size, index)
     value = entry(excess * weights, index)
-    return _plane(tier, where(is_wall, UNPRICED, row), value, where(is_upper, here, -here))
+    return _plane(tier, where(is_wall, NO_ROW, row), value, where(is_upper, here, -here))
 
 
 def _evaluate(
@@ -172,7 +175,7 @@ def _evaluate(
     def objective() -> _Plane:
         (value,), gradient_of, terms_of = _linearize(problem, setting, "objective", best, point, x)
         one = jnp.ones(1, x.dtype)
-        (gradient, debt), drop = gradient_of(one), best.value - value
+        (gradient, extra_error), drop = gradient_of(one), best.value - value
         # Terms that are not many times the value matter little, however they follow it.
         age = where(best.hidden > 8 * jnp.abs(value), _factor(value, best.value), 1)
         age *= best.age * _factor(dot(point, point), dot(best.x, best.x))
@@ -183,7 +186,13 @@ def _evaluate(
         is_due = (best.tier < Tier.OBJECTIVE) | (((drop > 0) | is_above) & is_old)
         hidden, age = lax.cond(is_due, lambda: (terms_of(one), one[0]), lambda: (best.hidden, age))
         plane = _plane(
-            Tier.OBJECTIVE, np.int32(OBJECTIVE), value, gradient, debt=debt, hidden=hidden, age=age
+            Tier.OBJECTIVE,
+            np.int32(OBJECTIVE),
+            value,
+            gradient,
+            extra_error=extra_error,
+            hidden=hidden,
+            age=age,
         )
         return _or_edge(problem, setting, "objective", x, plane)
 
@@ -196,13 +205,17 @@ def _evaluate(
 
     def constraint() -> _Plane:
         chosen = where(is_at(index, count), box.weights[:count], 0)
-        gradient, debt = gradient_of(chosen)
-        plane = _plane(Tier.ROWS, 1 + index, entry(excess, index), gradient, debt=debt)
+        gradient, extra_error = gradient_of(chosen)
+        plane = _plane(
+            Tier.ROWS, 1 + index, entry(excess, index), gradient, extra_error=extra_error
+        )
         if not problem.forms.has_affine_rows:  # the terms of an affine row show in its slope
             plane = plane._replace(hidden=terms_of(chosen))
         if not problem.structure.feas_tol_given:
             charge = _SLACK_CHARGE * entry(box.slack[:count] * box.weights[:count], index)
-            plane = plane._replace(debt=where(best.tier == Tier.OBJECTIVE, debt + charge, debt))
+            plane = plane._replace(
+                extra_error=where(best.tier == Tier.OBJECTIVE, extra_error + charge, extra_error)
+            )
         return _or_edge(problem, setting, "constraints", x, plane)
 
     # Two pull-backs, so that a NaN in the branch not taken stays there.
@@ -213,10 +226,10 @@ def _evaluate(
 def _linearize(
     problem: Problem, setting: Setting, name: str, best: Cut, point: Array, x: Array
 ) -> tuple[Array, Callable[[Array], tuple[Array, Any]], rounding.Weighted]:
-    """The rows; and for weights on them, a slope and its debt, and the terms of the data.
+    """The rows; and for weights on them, a slope and its extra error, and the terms of the data.
 
     The slope at x itself may be that of no piece, where kinks coincide. It is infinite where
-    equalities hold x on an edge. Then it is taken beside x, and the debt is how far that tangent
+    equalities hold x on an edge. Then it is taken beside x, and the error is how far that tangent
     passes below the value.
     """
     has_walls = functions.num_edges(problem, name)[0] > 0
@@ -258,9 +271,9 @@ def _or_edge(problem: Problem, setting: Setting, name: str, x: Array, plane: _Pl
     def edge() -> _Plane:
         row, value, gradient = edges.most_violated(problem, setting, name, x, plane.value)
         # Queries keep this clear of a wall, so that x is inside it even once it has been rounded.
-        debt = 2 * problem.data_eps * dot(jnp.abs(gradient), jnp.abs(x))
+        extra_error = 2 * problem.data_eps * dot(jnp.abs(gradient), jnp.abs(x))
         tier = lax.select(value >= 0, plane.tier - 1, Tier.NOWHERE)
-        return _plane(tier, row, value, gradient, debt=debt)
+        return _plane(tier, row, value, gradient, extra_error=extra_error)
 
     is_inside = _is_usable(jnp.abs(plane.value) + jnp.abs(plane.gradient).sum())
     return lax.cond(is_inside & edges.is_on_branch(problem, setting, name, x), lambda: plane, edge)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import entry, larger, rough_argmax, where
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.rows import UNPRICED, first_wall_row
+from jaxsimplex._oracle.rows import NO_ROW, first_wall_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -50,5 +50,5 @@ def most_violated(
     mapped = lax.map if problem.is_on_cpu else lambda function, rows: jax.vmap(function)(rows)
     gradient = mapped(lambda unit: entry(push_forward(unit), index), units)
     before = functions.num_edges(problem, "constraints")[0] if name == "objective" else 0
-    row = where(index < num_walls, first_wall_row(problem) + before + index, UNPRICED)
+    row = where(index < num_walls, first_wall_row(problem) + before + index, NO_ROW)
     return row, entry(terms, index), gradient

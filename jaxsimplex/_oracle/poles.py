@@ -44,7 +44,7 @@ def _are_removable(problem: Problem, name: str, x: Array) -> Array:
     if not places.size:
         return marks
 
-    def aside(point: Array) -> Array:
+    def nearby_point(point: Array) -> Array:
         return functions.beside(problem, point, _INSIDE * natural_size(point))
 
     def is_removable(index: Array) -> Array:
@@ -55,8 +55,8 @@ def _are_removable(problem: Problem, name: str, x: Array) -> Array:
             above = functions.terms_of(problem, name, point, domain.numerators)
             return jnp.abs(jnp.stack([entry(below, index), entry(above, index)]))
 
-        zero = _zero_of(problem, name, index, aside(x))
-        there, nearby = lax.map(parts, jnp.stack([zero, aside(zero)]))
+        zero = _zero_of(problem, name, index, nearby_point(x))
+        there, nearby = lax.map(parts, jnp.stack([zero, nearby_point(zero)]))
         return jnp.all(there <= epsilon(x) ** 0.5 * nearby)
 
     return marks.at[places].set(lax.map(is_removable, places))

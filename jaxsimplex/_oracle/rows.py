@@ -9,8 +9,8 @@ from jaxsimplex._oracle import functions
 from jaxsimplex._problem.problem import Problem
 
 OBJECTIVE = 0
-# A cut that prices nothing, such as a side of the search region.
-UNPRICED = -1
+# For a cut that has no multiplier, such as a side of the search region.
+NO_ROW = -1
 
 
 def first_bound_row(problem: Problem) -> int:

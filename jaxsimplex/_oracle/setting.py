@@ -87,7 +87,7 @@ class Flaws(NamedTuple):
     # The bounds cross, or the equalities contradict each other.
     conflict: Array
     curved: Array
-    not_finite: Array
+    unreadable: Array
 
 
 def prepare(problem: Problem) -> tuple[Setting, Array, Flaws]:

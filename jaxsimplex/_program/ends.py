@@ -8,21 +8,21 @@ import numpy as np
 from jaxsimplex._program.program import Instruction, Program
 
 
-class End(NamedTuple):
+class Tail(NamedTuple):
     """The sum of the `size` largest values if `side` is 1, and of the least if it is -1."""
 
     side: int = 0
     size: int = 0
 
 
-def end_read(program: Program, each: Instruction) -> End:
+def end_read(program: Program, each: Instruction) -> Tail:
     """What is read of a `sort`, `top_k`, `eigh` or `svd` of one array, if that is one end."""
     if each.name not in ("sort", "top_k", "eigh", "svd"):
-        return End()
+        return Tail()
     slot = each.outputs[each.name == "eigh"]
     read = [out for out in each.outputs if program.readers(out) or out in program.outputs]
     if read != [slot] or program.avals[slot].ndim != 1 or not program.avals[slot].size:
-        return End()
+        return Tail()
     # The rank of each value that is left, from the least up.
     total = program.avals[each.inputs[0] if each.name == "top_k" else slot].size
     ranks = np.arange(total, dtype=np.int32)
@@ -36,12 +36,12 @@ def end_read(program: Program, each: Instruction) -> End:
             continue
         if reader.name in ("reduce_max", "reduce_min", "reduce_sum") and reader.params["axes"]:
             kept = {"reduce_max": np.max, "reduce_min": np.min}.get(reader.name, np.asarray)
-            return _as_end(np.atleast_1d(kept(ranks)), total) if ranks.size else End()
+            return _as_end(np.atleast_1d(kept(ranks)), total) if ranks.size else Tail()
         break
-    return _as_end(ranks, total) if ranks.size == 1 else End()
+    return _as_end(ranks, total) if ranks.size == 1 else Tail()
 
 
-def _as_end(ranks: np.ndarray, total: int) -> End:
+def _as_end(ranks: np.ndarray, total: int) -> Tail:
     if ranks.min() == total - ranks.size:
-        return End(1, ranks.size)
-    return End(-1, ranks.size) if ranks.max() == ranks.size - 1 else End()
+        return Tail(1, ranks.size)
+    return Tail(-1, ranks.size) if ranks.max() == ranks.size - 1 else Tail()

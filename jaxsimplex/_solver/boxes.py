@@ -68,4 +68,4 @@ def beside_start(problem: Problem, setting: Setting, plan: Plan) -> Array:
     move *= where(turn == 0, _NUDGE, 0.125**depth)
     start += where(turn == 0, _INWARD * (plan.box.lower / 2 + plan.box.upper / 2 - start), 0)
     is_outside = (start + move < setting.lower) | (start + move > setting.upper)
-    return where(setting.subspace.free, start + where(is_outside, -move, move), plan.lead.x)
+    return where(setting.subspace.free, start + where(is_outside, -move, move), plan.opening.x)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxsimplex._arrays import is_at, rough_argmax, where
 from jaxsimplex._methods.base import Room
 from jaxsimplex._oracle.cuts import Box, Cut
-from jaxsimplex._oracle.rows import OBJECTIVE, UNPRICED, first_bound_row
+from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, first_bound_row
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -23,7 +23,7 @@ class Ledger(NamedTuple):
 
 def empty_ledger(like: Array) -> Ledger:
     weights = jnp.zeros(like.size + 1, like.dtype)
-    return Ledger(jnp.outer(weights, like), jnp.full(weights.size, UNPRICED, jnp.int32), weights)
+    return Ledger(jnp.outer(weights, like), jnp.full(weights.size, NO_ROW, jnp.int32), weights)
 
 
 def open_ledger(problem: Problem, setting: Setting, first: Cut, room: Room) -> Ledger:
@@ -33,7 +33,7 @@ def open_ledger(problem: Problem, setting: Setting, first: Cut, room: Room) -> L
         first_bound_row(problem) + jnp.arange(size, dtype=jnp.int32) + size * up.astype(jnp.int32)
     )
     is_bound = room.free & ~where(up, room.is_wall_above, room.is_wall_below)
-    rows = jnp.concatenate([first.row[None], where(is_bound, sides, UNPRICED)])
+    rows = jnp.concatenate([first.row[None], where(is_bound, sides, NO_ROW)])
     points = jnp.broadcast_to(setting.place(first.x), (size + 1, size))
     return Ledger(points, rows, jnp.zeros(size + 1, first.x.dtype))
 
@@ -50,7 +50,7 @@ def weighed(
     count = problem.num_constraints
     by_row = jnp.pad(jnp.concatenate([box.weights, box.weights[count:]]), 1, constant_values=1)
     factors = by_row.at[jnp.clip(ledger.rows, 0, by_row.size - 1)].get(mode="promise_in_bounds")
-    weights = where((ledger.rows != UNPRICED) & (weights < jnp.inf), weights * factors, 0)
+    weights = where((ledger.rows != NO_ROW) & (weights < jnp.inf), weights * factors, 0)
     # Mixed facets may hide every cut of the objective.
     lacks = (best.row == OBJECTIVE) & ~jnp.any((ledger.rows == OBJECTIVE) & (weights > 0))
     marks = is_at(rough_argmax(-weights), weights.size) & lacks

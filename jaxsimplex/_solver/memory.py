@@ -30,11 +30,13 @@ def recall(
     """The slot and cut that exclude the query soonest on the way there; NOWHERE if none does."""
     cuts, is_goal = memory.cuts, memory.cuts.tier == best.tier
     ways, rises = cuts.slope * (best.x[None] - cuts.x), cuts.slope * way[None]
-    slacks = where(is_goal, best.value, 0) - cuts.value - ways.sum(1)
+    clearances = where(is_goal, best.value, 0) - cuts.value - ways.sum(1)
     rise = rises.sum(1) - where(is_goal, level, 0)
-    noise = problem.function_eps * (cuts.terms + jnp.abs(ways).sum(1)) + cuts.debt
-    excludes = (cuts.tier > Tier.NOWHERE) & (rise - jnp.abs(slacks) > 4 * noise) & memory.is_trusted
-    slot = argmax(where(excludes, 1 - ratio(slacks, rise), 0))
+    noise = problem.function_eps * (cuts.terms + jnp.abs(ways).sum(1)) + cuts.extra_error
+    excludes = (
+        (cuts.tier > Tier.NOWHERE) & (rise - jnp.abs(clearances) > 4 * noise) & memory.is_trusted
+    )
+    slot = argmax(where(excludes, 1 - ratio(clearances, rise), 0))
     cut = jax.tree.map(lambda stack: entry(stack, slot), cuts)
     return slot, cut._replace(tier=where(entry(excludes, slot), cut.tier, Tier.NOWHERE))
 

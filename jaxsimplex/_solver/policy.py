@@ -17,7 +17,7 @@ from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Status, code
 from jaxsimplex._solver import boxes, slack
-from jaxsimplex._solver.state import Outset, Plan, Round, State, outset_at, priced, target
+from jaxsimplex._solver.state import Outset, Plan, Round, State, outset_at, target, with_row_terms
 from jaxsimplex._solver.step import BEYOND
 from jaxsimplex._solver.verdicts import Finding, least_fall
 
@@ -29,12 +29,12 @@ _FEW_VARIABLES = 6
 
 def first_plan(problem: Problem, setting: Setting, start: Array) -> Plan:
     """A round that evaluates the start."""
-    lead, zeros = unasked(start), jnp.zeros(problem.num_constraints + start.size, start.dtype)
-    radius, zero, none = boxes.first_radius(problem, setting, start), lead.value, jnp.int32(0)
+    opening, zeros = unasked(start), jnp.zeros(problem.num_constraints + start.size, start.dtype)
+    radius, zero, none = boxes.first_radius(problem, setting, start), opening.value, jnp.int32(0)
     box = boxes.make_box(problem, setting, start, radius, zeros, zeros + 1)
     is_careful, no = jnp.asarray(not problem.structure.method.is_bold), jnp.zeros((), bool)
     outset = Outset(start, zero + jnp.inf, zero, zero + 1)
-    return Plan(lead, zero, box, is_careful, zero, no, outset, lead.slope, none, none)
+    return Plan(opening, zero, box, is_careful, zero, no, outset, opening.slope, none, none)
 
 
 def is_finished(problem: Problem, state: State, ended: Round, found: Finding) -> Array:
@@ -53,15 +53,19 @@ def next_plan(
     problem: Problem, setting: Setting, state: State, ended: Round, found: Finding, sizes: Sizes
 ) -> tuple[Plan, Array]:
     """The plan of the next round, and whether to give up instead."""
-    plan, best, clear = state.plan, ended.best, least_fall(problem, priced(ended.best, ended))
-    of_objective, was_lost = best.tier == Tier.OBJECTIVE, plan.lead.tier == Tier.NOWHERE
+    plan, best, clear = (
+        state.plan,
+        ended.best,
+        least_fall(problem, with_row_terms(ended.best, ended)),
+    )
+    of_objective, was_lost = best.tier == Tier.OBJECTIVE, plan.opening.tier == Tier.NOWHERE
     enough = larger(target(problem, best, ended.scale), clear)
     is_closed = found.box_gap <= larger(
         where(plan.is_careful, 0, 4 * BEYOND * found.beyond), enough
     )
     grows = found.has_pushed | (found.is_open.any() & is_closed)
     is_stalled = found.is_same & ~grows
-    has_gained = of_objective & (plan.lead.value - best.value > enough)
+    has_gained = of_objective & (plan.opening.value - best.value > enough)
     num_stalls = plan.num_stalls + (is_stalled & ~has_gained).astype(jnp.int32)
 
     # Along a level direction, no steps can close a gap that the data's rounding keeps open.
@@ -74,13 +78,13 @@ def next_plan(
     radius = where(narrows, boxes.narrower(problem, radius, best.x), radius)
     radius = where(grows, boxes.wider(setting, radius, found.is_open, best.x), radius)
     relaxes = is_stalled & (~of_objective | (plan.num_stalls > 1))
-    new = slack.with_rows(problem, plan._replace(lead=best), found, sizes, relaxes)
+    new = slack.with_rows(problem, plan._replace(opening=best), found, sizes, relaxes)
 
     is_lost = (best.tier == Tier.NOWHERE) | (plan.num_rounds == 0)
     x = lax.cond(is_lost, lambda: boxes.beside_start(problem, setting, plan), lambda: best.x)
     is_outset = of_objective & ~is_lost & (plan.outset.value == jnp.inf)
     new = new._replace(
-        lead=best._replace(x=x, tier=where(is_lost, Tier.NOWHERE, new.lead.tier)),
+        opening=best._replace(x=x, tier=where(is_lost, Tier.NOWHERE, new.opening.tier)),
         scale=ended.scale,
         box=boxes.make_box(problem, setting, x, radius, new.box.slack, new.box.weights),
         is_careful=is_careful | (not problem.structure.method.is_bold),

@@ -25,17 +25,17 @@ def needs_sizes(plan: Plan, best: Cut) -> Array:
 
 
 def with_rows(problem: Problem, plan: Plan, found: Finding, sizes: Sizes, relaxes: Array) -> Plan:
-    """The plan with slack and weights for the rows as they are at its lead."""
+    """The plan with slack and weights for the rows as they are where it opens."""
     if not problem.num_constraints + problem.num_equalities:
         return plan
-    lead, box = plan.lead, plan.box
-    of_objective, is_kept = lead.tier == Tier.OBJECTIVE, is_feasible(lead, sizes)
-    first = _FIRST_SLACK[lead.x.dtype.itemsize] * problem.function_eps
+    opening, box = plan.opening, plan.box
+    of_objective, is_kept = opening.tier == Tier.OBJECTIVE, is_feasible(opening, sizes)
+    first = _FIRST_SLACK[opening.x.dtype.itemsize] * problem.function_eps
     more = larger(_MORE_SLACK * plan.relaxation, first)
     # The rounding of its data can leave a flat set slightly empty.
     more = where(~of_objective & (plan.relaxation > 0), larger(more, 2 * problem.data_eps), more)
     if problem.structure.feas_tol_given:
-        more = where(has_conflict(problem, lead, found), 1, more)
+        more = where(has_conflict(problem, opening, found), 1, more)
     relaxation = where(relaxes, more, plan.relaxation)
 
     slack = smaller(relaxation * sizes.terms, 0.75 * sizes.allowance)
@@ -50,7 +50,7 @@ def with_rows(problem: Problem, plan: Plan, found: Finding, sizes: Sizes, relaxe
     changes = weighs | (sizes.are_known & (relaxes | of_objective))
     return plan._replace(
         # A point that is not feasible is asked again, since its answer depends on these.
-        lead=lead._replace(tier=where(changes & ~is_kept, Tier.NOWHERE, lead.tier)),
+        opening=opening._replace(tier=where(changes & ~is_kept, Tier.NOWHERE, opening.tier)),
         box=box._replace(slack=where(changes, slack, box.slack), weights=weights),
         relaxation=relaxation,
         is_weighted=plan.is_weighted | weighs,

@@ -72,8 +72,8 @@ class Outset(NamedTuple):
 class Plan(NamedTuple):
     """What a round is to do. No status rests on it."""
 
-    # The point to begin at, and what the gap there is relative to.
-    lead: Cut
+    # The cut to begin with, and what the gap there is relative to.
+    opening: Cut
     scale: Array
     box: Box
     # Whether to take the paper's steps.
@@ -171,7 +171,7 @@ def target(problem: Problem, best: Cut, scale: Array) -> Array:
     return where(best.tier == Tier.OBJECTIVE, problem.aim, problem.function_eps**0.5) * scale
 
 
-def priced(cut: Cut, current: Round) -> Cut:
+def with_row_terms(cut: Cut, current: Round) -> Cut:
     """The cut with the constraints' terms too, whose rounding may be what lets its point in."""
     return cut._replace(terms=larger(current.terms, cut.terms))
 

@@ -20,7 +20,7 @@ from jaxsimplex._methods.base import Facet, News
 from jaxsimplex._oracle import edges
 from jaxsimplex._oracle.cuts import Cut, Tier, ask, ask_violated
 from jaxsimplex._oracle.rounding import CHARGE
-from jaxsimplex._oracle.rows import UNPRICED
+from jaxsimplex._oracle.rows import NO_ROW
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.history import recorded
@@ -32,10 +32,10 @@ from jaxsimplex._solver.state import (
     State,
     Tally,
     is_lower,
-    priced,
     room_in,
     scale_at,
     target,
+    with_row_terms,
 )
 from jaxsimplex._solver.verdicts import concavity_margin
 
@@ -52,26 +52,26 @@ _AHEAD = 1.5
 
 
 def begin_round(problem: Problem, setting: Setting, state: State) -> Round:
-    method, plan, lead = problem.structure.method, state.plan, state.plan.lead
-    room, zero = room_in(setting, plan.box, lead.x), jnp.zeros_like(lead.value)
-    rounding = CHARGE * problem.function_eps * lead.terms + lead.debt
+    method, plan, opening = problem.structure.method, state.plan, state.plan.opening
+    room, zero = room_in(setting, plan.box, opening.x), jnp.zeros_like(opening.value)
+    rounding = CHARGE * problem.function_eps * opening.terms + opening.extra_error
     return Round(
-        best=lead,
+        best=opening,
         scale=plan.scale,
         terms=zero,
         region=method.begin(
-            Facet(lead.slope, zero + 1, rounding, rounding, zero), room, plan.is_careful
+            Facet(opening.slope, zero + 1, rounding, rounding, zero), room, plan.is_careful
         ),
         tally=state.tally,
         has_work=jnp.ones((), bool),
         retreat=zero + 1,
         milestone=zero + jnp.inf,
         patience=jnp.int32(1),
-        influence=_influence(plan, lead),
+        influence=_influence(plan, opening),
         unseen=zero,
         is_concave=jnp.zeros((), bool),
-        memory=empty_memory(method.memory, lead) if method.memory else None,
-        ledger=open_ledger(problem, setting, lead, room) if problem.structure.certify else None,
+        memory=empty_memory(method.memory, opening) if method.memory else None,
+        ledger=open_ledger(problem, setting, opening, room) if problem.structure.certify else None,
     )
 
 
@@ -97,7 +97,7 @@ def step(problem: Problem, setting: Setting, state: State, current: Round) -> Ro
         return cut, scale_at(problem, setting, plan.outset, cut), drop
 
     is_goal, is_promoted = is_known & (cut.tier == old.tier), cut.tier > old.tier
-    is_better = is_promoted | (is_goal & is_lower(problem, priced(cut, current), old))
+    is_better = is_promoted | (is_goal & is_lower(problem, with_row_terms(cut, current), old))
     best, scale, drop = lax.cond(
         is_better, improved, lambda: (old, current.scale, jnp.zeros_like(level))
     )
@@ -153,15 +153,19 @@ def _facet(problem: Problem, plan: Plan, best: Cut, cut: Cut) -> tuple[Facet, Ar
     """
     is_goal, is_cut = cut.tier == best.tier, (cut.tier > Tier.NOWHERE) & (cut.tier <= best.tier)
     way, level = cut.x - best.x, where(is_goal, best.value, 0)
-    slack, span = level - cut.value + dot(cut.slope, way), dot(cut.steepness, jnp.abs(way))
+    clearance, span = level - cut.value + dot(cut.slope, way), dot(cut.steepness, jnp.abs(way))
     # A side of the box is exact, and x can lie on it.
     is_side = cut.tier == Tier.BOX
-    rounding = where(is_side, 0, problem.function_eps * (CHARGE * cut.terms + span) + cut.debt)
-    wall = where(is_side & (cut.row == UNPRICED), 2 * dot(cut.steepness, plan.box.radius), 0)
-    facet = Facet(cut.slope, is_goal.astype(slack.dtype), jnp.abs(slack) + rounding, rounding, wall)
+    rounding = where(
+        is_side, 0, problem.function_eps * (CHARGE * cut.terms + span) + cut.extra_error
+    )
+    wall = where(is_side & (cut.row == NO_ROW), 2 * dot(cut.steepness, plan.box.radius), 0)
+    facet = Facet(
+        cut.slope, is_goal.astype(span.dtype), jnp.abs(clearance) + rounding, rounding, wall
+    )
 
     terms = cut.terms + span + where(is_goal, best.terms, 0)
-    excess = -slack - 8 * (cut.debt + best.debt)
+    excess = -clearance - 8 * (cut.extra_error + best.extra_error)
     unseen = where(is_goal, excess - 4 * problem.data_eps * terms, 0)
     # In float32 the margin is thin, and a callback or a quadratic's valley hides its terms.
     if problem.data_eps > 1e-10:
@@ -174,7 +178,7 @@ def _facet(problem: Problem, plan: Plan, best: Cut, cut: Cut) -> tuple[Facet, Ar
 
 def _influence(plan: Plan, cut: Cut) -> Array:
     """Each variable's share in a slope. A side of the box says nothing of the function."""
-    span = larger(plan.box.radius, jnp.abs(plan.lead.x))
+    span = larger(plan.box.radius, jnp.abs(plan.opening.x))
     unit = ratio(1, where(cut.tier > Tier.BOX, dot(cut.steepness, span), 0))
     return where((cut.slope != 0) & (unit > 0), unit * cut.steepness, 0)
 
@@ -192,7 +196,7 @@ def _near_edges(problem: Problem, best: Cut, cut: Cut, retreat: Array) -> tuple[
     shorter = retreat / 4
     if _has_edges(problem):
         is_edge = ((cut.tier == Tier.EDGES) | (cut.tier == Tier.ROW_EDGES)) & (cut.tier < best.tier)
-        is_wall, rise = is_edge & (cut.row != UNPRICED), dot(cut.slope, cut.x - best.x)
+        is_wall, rise = is_edge & (cut.row != NO_ROW), dot(cut.slope, cut.x - best.x)
         is_near = cut.value <= problem.function_eps**0.5 * dot(cut.steepness, natural_size(cut.x))
         share = 1 - 0.999 * ratio(cut.value, rise, 2.0)
         shorter = where(is_wall & (share > 0), retreat * share, shorter)

@@ -35,8 +35,8 @@ from jaxsimplex._solver.state import (
     Round,
     State,
     is_lower,
-    priced,
     room_in,
+    with_row_terms,
 )
 
 # A bound with limits must reach this share of the size of x. Much more is beyond the float32 data
@@ -82,24 +82,24 @@ def examine(problem: Problem, setting: Setting, state: State, ended: Round) -> F
         inf = jnp.full_like(ended.scale, jnp.inf)
         return blank._replace(gap=inf, radius=inf, box_gap=inf)
 
-    is_same = (ended.best.tier == state.plan.lead.tier) & (ended.best.tier > Tier.NOWHERE)
+    is_same = (ended.best.tier == state.plan.opening.tier) & (ended.best.tier > Tier.NOWHERE)
     return lax.cond(is_same, lambda: _proved(problem, setting, state, ended), nothing)
 
 
 @jax.jit
 def _proved(problem: Problem, setting: Setting, state: State, ended: Round) -> Finding:
-    best, lead, box, influence = ended.best, state.plan.lead, state.plan.box, ended.influence
+    best, opening, box, influence = ended.best, state.plan.opening, state.plan.box, ended.influence
     proof = problem.structure.method.prove(ended.region, room_in(setting, box, best.x))
     # A variable that no cut involves cannot lower the function.
     drift, magnitudes = once(where(influence > 0, proof.drift, 0)), jnp.abs(setting.place(best.x))
     is_falling, beyond = state.evidence.descent.streak > 0, dot(drift, box.radius)
     # Far out on a descent, slopes are no measure of the function.
-    seen = larger(where(is_falling, 0, lead.steepness), state.plan.slopes)
+    seen = larger(where(is_falling, 0, opening.steepness), state.plan.slopes)
     slopes = larger(proof.slopes, seen)
 
-    at_side = (jnp.abs(best.x - lead.x) > box.radius / 2) & (drift > 0)
-    clear = least_fall(problem, priced(best, ended))
-    has_pushed = at_side.any() & (lead.value - best.value > larger(clear, proof.box_gap))
+    at_side = (jnp.abs(best.x - opening.x) > box.radius / 2) & (drift > 0)
+    clear = least_fall(problem, with_row_terms(best, ended))
+    has_pushed = at_side.any() & (opening.value - best.value > larger(clear, proof.box_gap))
     has_pushed &= is_falling | (beyond > clear)
     # What is left of the slopes is level if they cancel to half of their digits: of the
     # arithmetic's, or of the data's if their rounding explains the fall.
@@ -132,7 +132,7 @@ def judge(
     point = Point(
         setting.place(best.x),
         where(is_feasible(best, sizes), best.value, jnp.inf),
-        priced(best, ended).terms,
+        with_row_terms(best, ended).terms,
     )
     descent = _descent(problem, evidence.descent, point, found)
     bound, is_outdone = point.value - found.gap, is_lower(problem, old, point)
