@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -44,6 +45,20 @@ def replicated(leaf: Any) -> Any:
     is_traced = isinstance(leaf, jax.core.Tracer)
     whole = (sharding if is_traced else leaf.sharding).update(spec=jax.sharding.PartitionSpec())
     return (jax.sharding.reshard if is_traced else jax.device_put)(leaf, whole)
+
+
+def key_kind(leaf: Any) -> Any:
+    """The implementation of a random key; None for anything else."""
+    is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_impl(leaf) if is_key else None
+
+
+def without_key(leaf: Any) -> Any:
+    return leaf if key_kind(leaf) is None else jax.random.key_data(leaf)
+
+
+def as_key(leaf: Any, kind: Any) -> Any:
+    return leaf if kind is None else jax.random.wrap_key_data(leaf, impl=kind)
 
 
 def has_tracers(tree: Any) -> bool:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import select
-from jaxsimplex._batch.hoist import hoisted
 from jaxsimplex._leaves import reveal
+from jaxsimplex._oracle.hoist import hoisted
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.precision import packed, unpacked, work_on
 from jaxsimplex._problem.problem import Problem, read_problem

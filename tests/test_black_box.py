@@ -61,6 +61,15 @@ def test_inside_traced_code_and_with_a_domain(dtype):
     assert barrier(np.ones(2)) == 0
 
 
+def test_a_random_key_arrives_as_its_integers():
+    @black_box
+    def distance(x, key):
+        return np.abs(x - key).sum(), np.sign(x - key)
+
+    solution = minimize(distance, np.zeros(2), (jax.random.key(7),))
+    np.testing.assert_allclose(solution.x, [0, 7], atol=1e-6)
+
+
 def test_a_wrong_subgradient_is_refuted():
     wrong = black_box(lambda x: (np.abs(x - 1).sum(), -np.sign(x - 1)))
     assert minimize(wrong, np.zeros(2)).status == Status.NOT_CONVEX

@@ -12,12 +12,12 @@ from scipy.optimize import lsq_linear, nnls
 from benchmarks import smooth
 from jaxsimplex import Ellipsoid, Simplex, Status, batched, minimize
 from jaxsimplex import _platforms as platforms
-from jaxsimplex._batch.hoist import hoisted
 from jaxsimplex._batch.kernel import fits_one_kernel
 from jaxsimplex._newton import guess
 from jaxsimplex._newton.columns import column
 from jaxsimplex._newton.local import evaluate
 from jaxsimplex._newton.model import rebased
+from jaxsimplex._oracle.hoist import hoisted
 from jaxsimplex._oracle.setting import prepare
 from jaxsimplex._problem.precision import in_dtype
 from jaxsimplex._problem.problem import read_problem

@@ -136,6 +136,40 @@ def test_a_true_pole_under_a_numerator_that_moves(start, dtype):
     assert_solved(minimize(objective, jnp.full(3, start)), 7.02)
 
 
+@pytest.mark.parametrize("tilt", [0, 1e-8, 1e-6, 0.01])
+def test_no_derivative_at_a_removable_pole_is_exact_and_wrong(tilt, dtype):
+    def solved(tilt):
+        solution = minimize(lambda x: jnp.sinh(x) / x + tilt * x, 1.0)
+        return solution.x, solution.exact
+
+    slope, exact = jax.grad(solved, has_aux=True)(jnp.asarray(tilt, dtype))
+    assert exact == (tilt == 0.01)
+    assert not exact or slope == pytest.approx(-1 / (1 / 3 + (3 * tilt) ** 2 / 10), rel=1e-5)
+
+
+def test_a_pole_under_a_fixed_mask_is_still_an_edge(dtype):
+    def row(x):
+        return jnp.where(jnp.array([True, False]), 1 / x, 0).sum() - 2
+
+    start = jnp.array([3.0, 1.0])
+    solution = minimize(lambda x: x[0] + (x[1] + 1) ** 2, start, constraints=row, bounds=(-9, 9))
+    assert_solved(solution, 0.5)
+
+
+def test_complex_least_squares_with_residuals_that_are_zero(dtype):
+    def solved(target):
+        def misfit(x):
+            return jnp.sum(jnp.abs(jnp.fft.fft(x) - target) ** 2)
+
+        solution = minimize(misfit, jnp.zeros(4))
+        return solution.x[0], solution.exact
+
+    with jax.numpy_dtype_promotion("standard"):
+        slopes, exact = jax.grad(solved, has_aux=True)(jnp.array([1, 2, -1, 0.5]))
+    assert exact
+    np.testing.assert_allclose(slopes, 0.25, rtol=1e-6)
+
+
 def test_a_filter_has_the_derivatives_of_its_modulus(dtype):
     def shrunk(c):
         return minimize(

@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import AxisType, Mesh
 
 from jaxsimplex._batch.chunks import Runner
-from jaxsimplex._batch.job import Job, key_kind, without_key
-from jaxsimplex._leaves import has_tracers, hide, is_data, is_staging, reveal
+from jaxsimplex._batch.job import Job
+from jaxsimplex._leaves import has_tracers, hide, is_data, is_staging, key_kind, reveal, without_key
 
 # Under these settings only a plain jitted call behaves as the user has asked.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")

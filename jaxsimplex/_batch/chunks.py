@@ -13,9 +13,18 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxsimplex._batch import sizes, transport
 from jaxsimplex._batch.guesses import can_run_on_failures, log_failure, with_guesses_alone
-from jaxsimplex._batch.job import Job, as_key, jit_with, key_kind, without_key
+from jaxsimplex._batch.job import Job, jit_with
 from jaxsimplex._batch.threads import may_block_thread_pool, num_cores, run_in_threads
-from jaxsimplex._leaves import Static, has_tracers, leaves_and_tree, owned, replicated
+from jaxsimplex._leaves import (
+    Static,
+    as_key,
+    has_tracers,
+    key_kind,
+    leaves_and_tree,
+    owned,
+    replicated,
+    without_key,
+)
 
 
 @dataclasses.dataclass(eq=False)
@@ -49,9 +58,8 @@ class Runner:
         traced, record = self._traced(job, only_guess, shapes)
         if record.needs_cuts:
             only_guess, (traced, record) = False, self._traced(job, False, shapes)
-        if has_tracers(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) > len(
-            shapes
-        ):  # closed over
+        # JAX passes a tracer that the function closes over as one more input.
+        if has_tracers(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) > len(shapes):
             return self.in_one_call(job, count, leaves)
         # XLA runs one call on one core, and lets go of the interpreter's lock meanwhile.
         workers = num_cores() if job.is_on_one_cpu else 1
@@ -62,7 +70,7 @@ class Runner:
             call = jax.jit(functools.partial(_chunk, self._one, job, only_guess))
             chunk = call.trace(job.shapes(leaves, stride))
             record.compiled[size] = chunk.lower().compile(), not may_block_thread_pool(chunk.jaxpr)
-        compiled, is_thread_safe = record.compiled[size]
+        compiled, is_safe = record.compiled[size]
         route = transport.Route(job, leaves, count, stride, traced.out_info[1])
 
         def solve_chunk(first: int) -> bool:
@@ -71,7 +79,7 @@ class Runner:
                 route.keep(first, results)
                 return all(each.all() for each in jax.device_get(successes))
 
-        if not run_in_threads(solve_chunk, count, stride, workers**is_thread_safe, progress):
+        if not run_in_threads(solve_chunk, count, stride, workers if is_safe else 1, progress):
             record.needs_cuts = True
             log_failure()
             return self.in_many_calls(job, count, leaves, progress)

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxsimplex._arrays import entry
-from jaxsimplex._batch.hoist import hoisted
 from jaxsimplex._batch.kernel import call_as_kernel, fits_one_kernel, obstacle
+from jaxsimplex._oracle.hoist import hoisted
 
 # Lanes share about one core's cache.
 _CACHE_BYTES, _MOST_LANES = 2**20, 32

@@ -7,10 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxsimplex._leaves import hide, reveal
+from jaxsimplex._leaves import as_key, hide, reveal
 
 _jitted_by_function: dict[tuple[int, Any], Any] = {}
 _single_device: Any = getattr(jax.sharding, "make_single_device_sharding", None)
@@ -73,20 +72,6 @@ class Job:
         """The leaves, with `function(leaf, axis, *more)` for each that is mapped."""
         pairs = zip(leaves, self.axes, strict=True)
         return [x if axis is None else function(x, axis, *more) for x, axis in pairs]
-
-
-def key_kind(leaf: Any) -> Any:
-    """The implementation of a random key; None for anything else."""
-    is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return jax.random.key_impl(leaf) if is_key else None
-
-
-def without_key(leaf: Any) -> Any:
-    return leaf if key_kind(leaf) is None else jax.random.key_data(leaf)
-
-
-def as_key(leaf: Any, kind: Any) -> Any:
-    return leaf if kind is None else jax.random.wrap_key_data(leaf, impl=kind)
 
 
 def jit_with(function: Callable[..., Any], runner: Callable[..., Any]) -> Any:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, where, zeros_like
-from jaxsimplex._batch.hoist import hoisted
 from jaxsimplex._linear import Inverse, invert
 from jaxsimplex._newton.local import has_level, piece_values
 from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._oracle import functions
+from jaxsimplex._oracle.hoist import hoisted
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, span_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem

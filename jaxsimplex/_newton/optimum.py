@@ -11,6 +11,7 @@ from jaxsimplex._newton.local import Piece
 from jaxsimplex._newton.model import rounded_from
 from jaxsimplex._newton.state import CONVERGED, Iterate
 from jaxsimplex._newton.task import Task
+from jaxsimplex._oracle import poles
 from jaxsimplex._oracle.measures import smallest
 from jaxsimplex._oracle.rows import NO_ROW, first_bound_row, span_of
 from jaxsimplex._oracle.setting import Setting
@@ -55,6 +56,7 @@ def is_verified(task: Task, end: Iterate) -> Array:
     holds = (end.stage == CONVERGED) & (end.residuals.error <= resolution.residual(x))
     if curvature is None:
         return holds
+    holds &= poles.are_clear(task.problem, x)
     conditions = dot(slots.directions**2, jnp.abs(curvature.diagonal))
     # At a flat minimum the slope vanishes long before the steps do.
     step = dot(where(slots.is_free, end.residuals.slopes, 0), slots.directions)[: x.size]

@@ -114,10 +114,13 @@ def _is_entrywise(each: Instruction) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def in_branches(program: Program) -> frozenset[int]:
+def in_branches(program: Program, chosen_by_x: bool = False) -> frozenset[int]:
     """The slots that some case of a `select_n` is computed from."""
-    cases = (s for each in program.instructions if each.name == "select_n" for s in each.inputs[1:])
-    needed = program.needed_for(filter(program.is_inexact, cases))
+    selects = [each for each in program.instructions if each.name == "select_n"]
+    if chosen_by_x:
+        moving = program.depending_on(program.inputs[0])
+        selects = [each for each in selects if each.inputs[0] in moving]
+    needed = program.needed_for(s for each in selects for s in each.inputs[1:] if program.kind(s))
     return frozenset(slot for each in needed for slot in each.outputs)
 
 

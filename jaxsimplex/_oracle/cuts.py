@@ -76,7 +76,7 @@ class Cut(NamedTuple):
 
 
 class _Plane(NamedTuple):
-    """The same in all variables, at the point where the functions were evaluated."""
+    """The same in all variables, where the functions were evaluated. It ends as `Cut` does."""
 
     tier: Any
     row: Any

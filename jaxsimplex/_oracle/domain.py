@@ -19,7 +19,7 @@ from jaxsimplex._leaves import is_host_value, shapes_of
 from jaxsimplex._oracle import branches, calls, subgradients
 from jaxsimplex._program.flatten import flatten_whole
 from jaxsimplex._program.forms import unsigned_slots
-from jaxsimplex._program.norms import exponent_of
+from jaxsimplex._program.norms import exponent_of, norm_ending_in
 from jaxsimplex._program.program import Instruction, Program
 
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "convert_element_type"}
@@ -39,69 +39,81 @@ class _Wall(NamedTuple):
     limit: float
 
 
-class _Pole(NamedTuple):
+class _Quotient(NamedTuple):
+    result: int
     denominator: int
     # What it divides, if that moves and so may vanish with it.
     numerator: int | None
+    # If not, the denominator keeps its sign, or a `where` may choose it on both sides of zero.
+    is_pole: bool
 
 
 def wall_terms(program: Program, inputs: Sequence[Any]) -> list[Array]:
-    """Arrays that are positive beyond an edge, negative inside it, and smooth across it.
-
-    A branch that is not taken has no edge.
-    """
-    (program, walls), terms = _find_walls(program), []
-    slots = subgradients.all_slots(program, inputs) if walls else {}
-    results = branches.in_branches(program) & {wall.instruction.outputs[0] for wall in walls}
-    uses = branches.uses_of(program, slots, results) if results else {}
-    for each, side, limit in walls:
-        operand, result = each.inputs[0], each.outputs[0]
-        is_select = each.name == "select_n"
-        term = side * (_margin(operand, program.makers, slots) if is_select else slots[operand])
-        term, use = term - side * limit, uses.get(result, result not in results)
-        if use is not True:
-            term = where(use if np.shape(use) == term.shape else jnp.any(use), term, -1)
-        terms.append(term)
-    return terms
+    """Arrays that are positive beyond an edge, negative inside it, and smooth across it."""
+    program, walls = _opened(program), _find_walls(program)
+    slots, terms = subgradients.all_slots(program, inputs) if walls else {}, {}
+    for place, (each, side, limit) in enumerate(walls):
+        operand, is_select = each.inputs[0], each.name == "select_n"
+        value = _margin(operand, program.makers, slots) if is_select else slots[operand]
+        terms[place, each.outputs[0]] = side * (value - limit)
+    return _where_used(program, slots, terms, -1)
 
 
 def pole_terms(program: Program, inputs: Sequence[Any]) -> list[Array]:
     """The denominators. A convex function lives on one side of each true pole."""
-    poles = _find_poles(program)
+    program, poles = _opened(program), _find_poles(program)
     slots = subgradients.all_slots(program, inputs) if poles else {}
-    return [slots[pole.denominator] for pole in poles]
+    terms = {(k, pole.result): slots[pole.denominator] for k, pole in enumerate(poles)}
+    return _where_used(program, slots, terms, 0)
 
 
-def numerators(program: Program, inputs: Sequence[Any]) -> list[Array]:
-    """For each entry of `pole_terms`, the size of what it divides; or 1 if that is fixed."""
-    slots, found = subgradients.all_slots(program, inputs), []
-    for below, above in _find_poles(program):
-        sizes = jnp.ones_like(slots[below]) if above is None else jnp.abs(slots[above])
-        fits = np.shape(sizes) == np.shape(slots[below])
-        found.append(sizes if fits else jnp.full_like(slots[below], sizes.max()))
+def _where_used(
+    program: Program, slots: dict[int, Any], terms: dict[tuple[int, int], Array], otherwise: float
+) -> list[Array]:
+    """A branch that is not taken has no edge. Each term's key ends with the slot that it limits."""
+    doubtful = branches.in_branches(program) & {slot for _, slot in terms}
+    uses, found = branches.uses_of(program, slots, doubtful) if doubtful else {}, []
+    for (_, slot), term in terms.items():
+        use = uses.get(slot, slot not in doubtful)
+        mask = use if use is True or np.shape(use) == term.shape else jnp.any(use)
+        found.append(term if use is True else where(mask, term, otherwise))
     return found
+
+
+def fractions(program: Program, inputs: Sequence[Any], of_poles: bool) -> list[Array]:
+    """The sizes of numerator and denominator, for the poles or else for the doubtful quotients."""
+    slots, found = subgradients.all_slots(_opened(program), inputs), []
+    for each in _find_poles(program) if of_poles else doubtful_quotients(program):
+        below = jnp.abs(slots[each.denominator])
+        above = jnp.ones_like(below) if each.numerator is None else jnp.abs(slots[each.numerator])
+        above = above if above.shape == below.shape else jnp.full_like(below, above.max())
+        found.append(jnp.stack([above, below], -1))
+    return found
+
+
+def doubtful_quotients(program: Program) -> list[_Quotient]:
+    return [each for each in _find_quotients(program) if each.numerator is not None]
 
 
 def doubtful_poles(program: Program) -> np.ndarray:
     """Marks the entries of `pole_terms` that may be removable."""
     poles = _find_poles(program)
-    sizes = [program.avals[pole.denominator].size for pole in poles]
+    sizes = [_opened(program).avals[pole.denominator].size for pole in poles]
     return np.repeat([pole.numerator is not None for pole in poles], sizes)
 
 
 @functools.lru_cache(maxsize=256)
 def count_edges(program: Program) -> tuple[int, int]:
     """How many entries `wall_terms` and `pole_terms` have."""
-    opened, walls = _find_walls(program)
+    avals = _opened(program).avals
     return (
-        sum(opened.avals[wall.instruction.inputs[0]].size for wall in walls),
-        sum(program.avals[pole.denominator].size for pole in _find_poles(program)),
+        sum(avals[wall.instruction.inputs[0]].size for wall in _find_walls(program)),
+        sum(avals[pole.denominator].size for pole in _find_poles(program)),
     )
 
 
 @functools.lru_cache(maxsize=256)
-def _find_walls(program: Program) -> tuple[Program, tuple[_Wall, ...]]:
-    """The program opened, and its walls."""
+def _find_walls(program: Program) -> tuple[_Wall, ...]:
     program = _opened(program)
     moving, unsigned = program.depending_on(program.inputs[0]), unsigned_slots(program)
     infinite = {
@@ -129,26 +141,34 @@ def _find_walls(program: Program) -> tuple[Program, tuple[_Wall, ...]]:
                 walls.append(_Wall(each, 1, upper))
             large = float(np.log(np.float64(jnp.finfo(program.avals[first].dtype).max))) / 2
             walls += [_Wall(each, side, side * large) for side in each.facts.overflows]
-    return program, tuple(walls)
+    return tuple(walls)
+
+
+def _find_poles(program: Program) -> list[_Quotient]:
+    return [each for each in _find_quotients(program) if each.is_pole]
 
 
 @functools.lru_cache(maxsize=256)
-def _find_poles(program: Program) -> tuple[_Pole, ...]:
-    moving, poles = program.depending_on(program.inputs[0]), []
-    signed = {slot for slot in moving - unsigned_slots(program) if program.kind(slot) == "f"}
+def _find_quotients(program: Program) -> tuple[_Quotient, ...]:
+    program, found = _opened(program), []
+    moving, guarded = program.depending_on(program.inputs[0]), branches.in_branches(program, True)
+    # That inside `hypot` is part of a norm, which has its own pieces.
+    norms = filter(None, (norm_ending_in(program, moving, each) for each in program.instructions))
+    inside = {slot for norm in norms for step in norm.steps for slot in step.outputs}
     for each in program.instructions:
         place = 0 if exponent_of(program, each) < 0 else each.facts.pole
-        # A quotient that goes into `where` may not be in use on the other side.
-        if place is None or each.outputs[0] in branches.in_branches(program):
+        if place is None or each.outputs[0] in inside:
             continue
-        if each.inputs[place] in signed:
-            readers = program.readers(each.outputs[0])
-            factors = readers[0].inputs if [r.name for r in readers] == ["mul"] else ()
-            above = (s for s in (*each.inputs[:place], *factors) if s in moving - {*each.outputs})
-            poles.append(_Pole(each.inputs[place], next(above, None)))
-    return tuple(poles)
+        (result,), below, readers = each.outputs, each.inputs[place], program.readers(*each.outputs)
+        factors = readers[0].inputs if [reader.name for reader in readers] == ["mul"] else ()
+        above = (s for s in (*each.inputs[:place], *factors) if s in moving and s != result)
+        if below in moving and program.kind(below) == "f":
+            is_pole = below not in unsigned_slots(program) and result not in guarded
+            found.append(_Quotient(result, below, next(above, None), is_pole))
+    return tuple(found)
 
 
+@functools.lru_cache(maxsize=256)
 def _opened(program: Program) -> Program:
     """The same values without `cond` and `custom_jvp`, so that what is in them can be seen."""
     if not any(map(_can_open, program.instructions)):

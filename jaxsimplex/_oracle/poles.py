@@ -4,6 +4,8 @@ Beyond the pole of `1 / x` the function is finite again, but it is another funct
 convex. A pole is removable if its numerator vanishes too, as in `x / expm1(x)`. That is no edge.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +18,9 @@ from jaxsimplex._problem.problem import Problem
 _MOST_STEPS = 64
 # A start on a bound may sit on a pole. The side that counts is this share of its size inside.
 _INSIDE = 1e-3
+# A quotient is unclear if both parts are below this share of their sizes a step of `_STEP` away.
+# That is within 1e-3 of a simple pole, and 1e-2 of a double one, whose curvature is off by 1e-7.
+_STEP, _NEARLY_ZERO = 0.1, 1e-2
 
 
 def sides_of(problem: Problem, x: Array) -> dict[str, Array]:
@@ -38,6 +43,22 @@ def sides_of(problem: Problem, x: Array) -> dict[str, Array]:
     return sides
 
 
+def are_clear(problem: Problem, x: Array) -> Array | bool:
+    """Whether no quotient is so near to 0 / 0 that its second derivatives are mostly rounding."""
+    holds: Array | bool = True
+    for name, program in functions.convex_programs(problem).items():
+        if domain.doubtful_quotients(program):
+            points = jnp.stack([x, functions.beside(problem, x, _STEP * natural_size(x))])
+            here, nearby = lax.map(functools.partial(_fractions, problem, name), points)
+            holds &= ~jnp.any(jnp.all(here < _NEARLY_ZERO * nearby, 1))
+    return holds
+
+
+def _fractions(problem: Problem, name: str, x: Array, of_poles: bool = False) -> Array:
+    read = functools.partial(domain.fractions, of_poles=of_poles)
+    return functions.terms_of(problem, name, x, read).reshape(-1, 2)
+
+
 def _are_removable(problem: Problem, name: str, x: Array) -> Array:
     doubtful = domain.doubtful_poles(functions.convex_programs(problem)[name])
     places, marks = np.flatnonzero(doubtful).astype(np.int32), jnp.zeros(doubtful.size, bool)
@@ -51,9 +72,7 @@ def _are_removable(problem: Problem, name: str, x: Array) -> Array:
         """Whether both parts are as nothing at the denominator's zero, beside their size nearby."""
 
         def parts(point: Array) -> Array:
-            below = functions.poles(problem, name, point)
-            above = functions.terms_of(problem, name, point, domain.numerators)
-            return jnp.abs(jnp.stack([entry(below, index), entry(above, index)]))
+            return entry(_fractions(problem, name, point, of_poles=True), index)
 
         zero = _zero_of(problem, name, index, nearby_point(x))
         there, nearby = lax.map(parts, jnp.stack([zero, nearby_point(zero)]))

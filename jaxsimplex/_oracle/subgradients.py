@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import argmax, once
+from jaxsimplex._arrays import argmax, once, where
 from jaxsimplex._oracle import branches, calls, spectra
 from jaxsimplex._program.program import Instruction, Program
 
@@ -155,7 +155,7 @@ def _root(instruction: Instruction, operand: Array) -> Array:
 
     def tangent(root: Array, _: tuple[Array], tangents: tuple[Array]) -> Array:
         least = float(np.finfo(root.dtype).tiny) ** (1 / degree)
-        root = jnp.where(jnp.abs(root) > least, root, least)
+        root = where(jnp.abs(root) > least, root, least)
         return tangents[0] * (1 / degree / root ** (degree - 1))
 
     return _with_tangent(instruction, tangent, operand)

@@ -81,6 +81,9 @@ def smooth_power(program: Program, each: Instruction, slots: Slots) -> list[Arra
     maker = program.makers.get(each.inputs[0]) if exponent_of(program, each) > 1 else None
     if maker and maker.name == "sqrt" and exponent_of(program, each) == 2:
         return [slots[maker.inputs[0]]]
+    is_modulus = maker and maker.name == "abs" and program.kind(maker.inputs[0]) == "c"
+    if maker and is_modulus and exponent_of(program, each) == 2:
+        return [jnp.sum(_as_real(slots[maker.inputs[0]]) ** 2, 0)]
     if maker and maker.name == "abs" and _is_fractional_power(program, each):
         return each.bind(_as_base(slots[each.inputs[0]]), slots[each.inputs[1]])
     return None
@@ -103,7 +106,7 @@ def _off_zero(total: Array, is_unused: Array | None) -> Array:
 
 def norm_at(program: Program, moving: set[int], last: Instruction) -> Norm | None:
     spelling = norm_ending_in(program, moving, last)
-    return spelling and (Norm if spelling.steps else Hypotenuse)(program, last, *spelling)
+    return spelling and (Hypotenuse if spelling.is_hypot else Norm)(program, last, *spelling[:2])
 
 
 def stays_round(choice: Choice, moving: set[int], is_constraint: bool) -> bool:

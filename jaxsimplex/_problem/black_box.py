@@ -14,7 +14,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxsimplex._arrays import dot
-from jaxsimplex._leaves import has_tracers, hide, leaves_and_tree, reveal
+from jaxsimplex._leaves import has_tracers, hide, leaves_and_tree, reveal, without_key
 from jaxsimplex._problem.variables import Layout, concatenate
 
 NO_DERIVATIVE = (
@@ -68,7 +68,8 @@ class BlackBox:
         (leaves, tree), (data, rest) = leaves_and_tree(hide(x)), leaves_and_tree(hide(args))
         dtype = max((jnp.result_type(leaf, float) for leaf in leaves), key=lambda d: d.itemsize)
         host = _Host(self.fn, Layout(tree, tuple(map(np.shape, leaves)), ()), rest, has_rows)
-        return _primitive.bind(*map(jnp.asarray, (concatenate(leaves, dtype), *data)), host=host)[0]
+        arrays = concatenate(leaves, dtype), *map(without_key, data)
+        return _primitive.bind(*map(jnp.asarray, arrays), host=host)[0]
 
 
 # A simulator may keep state, and `batched` has a thread for each core.
@@ -101,11 +102,10 @@ class _Host:
                 f"{name} returned a value of shape {rows.shape}, where a scalar is needed. It may "
                 "return rows only if it is itself one of the constraints."
             )
-        value = np.max(rows, initial=-(np.finfo(vector.dtype).max ** 0.5))
-        slope = np.zeros(vector.size)
-        if rows.size and np.isfinite(value):
+        value, slope = rows.max() if rows.size else -np.inf, np.zeros(vector.size)
+        if np.isfinite(value):
             slope = self._jacobian(results[1], rows.shape, name)[np.argmax(rows)]
-        return np.append(value if rows.ndim else rows, slope).astype(vector.dtype)
+        return np.append(value, slope).astype(vector.dtype)
 
     def _jacobian(self, given: Any, rows: tuple[int, ...], name: str) -> np.ndarray:
         try:
@@ -158,7 +158,8 @@ def _push_forward(arrays: Sequence[Array], changes: Sequence[Any], host: _Host) 
             "depends on x, or is being differentiated, as that one."
         )
     value, slope = _primitive.bind(*arrays, host=host)
-    return [value, slope], [dot(_without_derivative(slope), changes[0]), changes[0] * np.nan]
+    # No caller reads the slope itself, so nothing reads its tangent.
+    return [value, slope], [dot(_without_derivative(slope), changes[0]), changes[0]]
 
 
 @jax.custom_jvp

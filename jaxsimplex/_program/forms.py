@@ -133,10 +133,8 @@ def _every_slot(
 def _of_primitive(program: Program, each: Instruction, forms: dict[int, Form]) -> Form:
     operands, facts = [forms[slot] for slot in each.inputs], each.facts
     joined = _joined(operands)
-    if each.name in (
-        "stop_gradient",
-        "is_finite",
-    ):  # as in the shift of logsumexp, which is no kink
+    # The shift of logsumexp makes no kink, though it is computed from one.
+    if each.name in ("stop_gradient", "is_finite"):
         return Form(max(joined.degree, CURVED))
     if each.name == "abs" and operands[0].sign > 0:
         return joined

@@ -11,10 +11,12 @@ from jaxsimplex._program.table import Chooses, Shape
 
 
 class Spelling(NamedTuple):
-    """The `steps` lead from the slots of a norm's `terms` to the norm. `hypot` lists none."""
+    """The `steps` lead from the slots of a norm's `terms` to the norm."""
 
     steps: tuple[Instruction, ...]
     terms: tuple[int, ...]
+    # Then its one step is the quotient in JAX's formula.
+    is_hypot: bool = False
 
 
 def norm_ending_in(program: Program, moving: Container[int], last: Instruction) -> Spelling | None:
@@ -69,8 +71,10 @@ def _hypotenuse(program: Program, moving: Container[int], last: Instruction) -> 
 
     ratio = maker(maker(maker(maker(last, 1, "sqrt"), 0, "add"), 1, "square"), 0, "div")
     least, most = maker(ratio, 0, "min"), maker(last, 0, "max")
-    if not (least and most and least.inputs == most.inputs and maker(ratio, 1, "select_n")):
+    if not (
+        ratio and least and most and least.inputs == most.inputs and maker(ratio, 1, "select_n")
+    ):
         return None
     sides = [maker(most, place, "abs") for place in (0, 1)]
     terms = tuple(side.inputs[0] for side in sides if side and side.inputs[0] in moving)
-    return Spelling((), terms) if len(set(terms)) == 2 else None
+    return Spelling((ratio,), terms, is_hypot=True) if len(set(terms)) == 2 else None

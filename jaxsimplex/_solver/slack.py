@@ -39,7 +39,10 @@ def with_rows(problem: Problem, plan: Plan, found: Finding, sizes: Sizes, relaxe
     relaxation = where(relaxes, more, plan.relaxation)
 
     slack = smaller(relaxation * sizes.terms, 0.75 * sizes.allowance)
-    least = where(jnp.all(sizes.other <= 0), first * sizes.terms, slack)
+    # That point's room is weighed against the terms as they were there, which grow with x.
+    inner = larger(plan.outset.size, 1)
+    shrink = where(plan.outset.value < jnp.inf, inner / larger(jnp.abs(opening.x).max(), inner), 1)
+    least = where(jnp.all(sizes.other <= 0), shrink * first * sizes.terms, slack)
     slack = where(sizes.other < -_AMPLE_ROOM * least, 0, slack)
     slack = where((sizes.range == 0) & (sizes.excess > 0), sizes.allowance, slack)
     slack = where(is_kept, larger(sizes.excess, slack), slack)
