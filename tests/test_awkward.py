@@ -235,4 +235,4 @@ def test_a_steep_variable_does_not_hide_a_gentle_one(dtype):
     )
     solutions = [general(units=units, target=target) for units, target in draws]
     values = [float(solution.value) for solution in solutions if solution.success]
-    assert len(values) >= 98 and max(values) <= by_precision(dtype, 2e-5, 2e-8)
+    assert len(values) == 100 and max(values) <= by_precision(dtype, 2e-5, 2e-8)

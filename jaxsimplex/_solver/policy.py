@@ -78,17 +78,18 @@ def next_plan(
     radius = where(narrows, boxes.narrower(problem, radius, best.x), radius)
     radius = where(grows, boxes.wider(setting, radius, found.is_open, best.x), radius)
     relaxes = is_stalled & (~of_objective | (plan.num_stalls > 1))
-    new = slack.with_rows(problem, plan._replace(opening=best), found, sizes, relaxes)
-
     is_lost = (best.tier == Tier.NOWHERE) | (plan.num_rounds == 0)
-    x = lax.cond(is_lost, lambda: boxes.beside_start(problem, setting, plan), lambda: best.x)
     is_outset = of_objective & ~is_lost & (plan.outset.value == jnp.inf)
+    outset = select(is_outset, outset_at(problem, setting, best), plan.outset)
+    new = plan._replace(opening=best, outset=outset)
+    new = slack.with_rows(problem, new, state.evidence.descent, found, sizes, relaxes)
+
+    x = lax.cond(is_lost, lambda: boxes.beside_start(problem, setting, plan), lambda: best.x)
     new = new._replace(
         opening=best._replace(x=x, tier=where(is_lost, Tier.NOWHERE, new.opening.tier)),
         scale=ended.scale,
         box=boxes.make_box(problem, setting, x, radius, new.box.slack, new.box.weights),
         is_careful=is_careful | (not problem.structure.method.is_bold),
-        outset=select(is_outset, outset_at(problem, setting, best), plan.outset),
         slopes=found.slopes,
         num_rounds=plan.num_rounds + 1,
         num_stalls=where(found.is_same | was_lost, num_stalls, 0),

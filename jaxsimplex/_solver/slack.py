@@ -7,8 +7,8 @@ from jaxsimplex._arrays import larger, smaller, where
 from jaxsimplex._oracle.cuts import Cut, Tier
 from jaxsimplex._oracle.measures import Sizes
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._solver.state import Plan
-from jaxsimplex._solver.verdicts import Finding, has_conflict, is_feasible
+from jaxsimplex._solver.state import Descent, Plan
+from jaxsimplex._solver.verdicts import UNDER_WAY, Finding, has_conflict, is_feasible
 
 # The first slack in roundings, by item size, and its growth each time that it is not enough.
 _FIRST_SLACK, _MORE_SLACK = {4: 2.0, 8: 64.0}, 8.0
@@ -24,7 +24,9 @@ def needs_sizes(plan: Plan, best: Cut) -> Array:
     return (is_infeasible & (plan.num_rounds > 0)) | is_late
 
 
-def with_rows(problem: Problem, plan: Plan, found: Finding, sizes: Sizes, relaxes: Array) -> Plan:
+def with_rows(
+    problem: Problem, plan: Plan, descent: Descent, found: Finding, sizes: Sizes, relaxes: Array
+) -> Plan:
     """The plan with slack and weights for the rows as they are where it opens."""
     if not problem.num_constraints + problem.num_equalities:
         return plan
@@ -39,9 +41,9 @@ def with_rows(problem: Problem, plan: Plan, found: Finding, sizes: Sizes, relaxe
     relaxation = where(relaxes, more, plan.relaxation)
 
     slack = smaller(relaxation * sizes.terms, 0.75 * sizes.allowance)
-    # That point's room is weighed against the terms as they were there, which grow with x.
-    inner = larger(plan.outset.size, 1)
-    shrink = where(plan.outset.value < jnp.inf, inner / larger(jnp.abs(opening.x).max(), inner), 1)
+    # That point's room is weighed against the terms as they were there. Only a descent needs slack
+    # for their growth with x; any other search would buy value with it.
+    shrink = where(descent.streak < UNDER_WAY, larger(plan.outset.size, 1) / descent.distance, 1)
     least = where(jnp.all(sizes.other <= 0), shrink * first * sizes.terms, slack)
     slack = where(sizes.other < -_AMPLE_ROOM * least, 0, slack)
     slack = where((sizes.range == 0) & (sizes.excess > 0), sizes.allowance, slack)

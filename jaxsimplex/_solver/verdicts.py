@@ -46,7 +46,7 @@ LEAST_REACH = 1 / 64
 _OUTLYING = 1e3
 # A descent is under way once it has kept its rate for this many e-folds, which is over one growth
 # of the box.
-_UNDER_WAY = 6.0
+UNDER_WAY = 6.0
 # Rounding may end it short of the horizon, but only this many times max(|x0|, 1) out, and after a
 # millionfold distance at that rate.
 _FAR, _LONG = 1e8, 14.0
@@ -189,7 +189,7 @@ def is_feasible(best: Cut, sizes: Sizes) -> Array:
 def _is_optimal(problem: Problem, ended: Round, found: Finding, descent: Descent) -> Array:
     """With no descent under way, the point is within `tol` of a level bound around it."""
     is_closed = found.gap <= problem.tol * ended.scale
-    return is_closed & ~found.is_open.any() & (descent.streak < _UNDER_WAY)
+    return is_closed & ~found.is_open.any() & (descent.streak < UNDER_WAY)
 
 
 def has_conflict(problem: Problem, best: Cut, found: Finding) -> Array:
@@ -216,7 +216,7 @@ def _is_unbounded(
     is_far = (descent.distance >= _FAR * setting.size) & (descent.streak >= _LONG)
     is_drowned = is_far & (plan.num_stalls > 1) & (1e3 * least_fall(problem, best) > descent.fall)
     # One fall, however long, shows no trend.
-    is_steady = descent.streak >= _UNDER_WAY
+    is_steady = descent.streak >= UNDER_WAY
     is_steady &= descent.streak * descent.rate > 1.01 * descent.fall
     return is_steady & ((2 * descent.distance >= setting.horizon) | is_drowned)
 

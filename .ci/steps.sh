@@ -1,0 +1,51 @@
+# The commands of .ci/jobs.
+
+# Tests compile as tests/quick.py says, unless they are `optimized`, as users' code is.
+tests() { python -m pytest -q -p no:cacheprovider -p tests.quick "$@"; }
+optimized() { XLA_FLAGS= "$@"; }
+
+targets() {
+    [ -d ../shared ] || return 0
+    # That test asks for a cache of traces, which test_jax_habits.py shows to give stale answers.
+    tests ../shared/{acceptance,targets} --ignore-glob='*/test_real.py' -k 'not test_new_numbers_do_not_trace_again'
+}
+
+real_problems() {
+    [ -d ../shared ] || return 0
+    # Rounding hinf7's data to float32 raises its optimum by 0.2%, above the test's reference.
+    if [ "$JAX_ENABLE_X64" = 0 ]; then set -- -k 'not hinf7'; fi
+    optimized tests ../shared/targets/test_real.py "$@"
+}
+
+examples_from_a_wheel() {
+    pip wheel -q --no-deps -w "$scratch" .
+    pip install -q --no-deps --target "$scratch/site" "$scratch"/jaxsimplex-*.whl
+    cp -r examples "$scratch" && cd "$scratch"
+    for example in examples/*.py; do PYTHONPATH=site timeout 300 python "$example"; done
+}
+
+docs_and_notebooks() {
+    XLA_FLAGS=$(python -c 'from tests.quick import FLAGS; print(FLAGS)')
+    export XLA_FLAGS
+    tests --doctest-modules jaxsimplex
+    python .ci/snippets.py
+    jupyter execute notebooks/*.ipynb
+}
+
+# These tests lean on JAX's tracing, primitives and sharding; the rest test numbers.
+on_another_jax() {
+    "$2" -m venv "$scratch/$1"
+    PATH="$scratch/$1/bin:$PATH"
+    pip install -q "${@:3}" -e '.[test]'
+    tests tests/test_{habits,batching,kernel,precision,table}.py
+    tests -m '' tests/test_{devices,black_box}.py -k 'virtual_devices or one_call'
+}
+
+on_the_oldest_jax() { on_another_jax oldest python3 jax==0.8.0 jaxlib==0.8.0; }
+
+on_the_newest_jax() {
+    for python in "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.13*/bin/python python3.13; do
+        if "$python" -c '' 2>/dev/null; then on_another_jax newest "$python"; return; fi
+    done
+    echo "Skipped: the newest JAX needs Python 3.13."
+}
