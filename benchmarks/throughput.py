@@ -2,6 +2,8 @@
 
 import argparse
 import functools
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
@@ -32,11 +34,10 @@ def contenders(family, data, problems, peers):
     solve = functools.partial(family.solve, tol=TOL)
     single = [jax.device_put(column.astype(np.float32)) for column in data]
     double = [jax.device_put(column) for column in data]
-    for setting, tol, function, arrays in (
-        ("batched", TOL, jaxsimplex.batched(solve), double),
-        ("batched, float32", 1e-5, jaxsimplex.batched(family.solve), single),
-    ):
-        yield "jaxsimplex", setting, tol, functools.partial(function, *arrays)
+    yield "jaxsimplex", "batched", TOL, functools.partial(jaxsimplex.batched(solve), *double)
+
+    by_default = jax.enable_x64(False)(jaxsimplex.batched(family.solve))
+    yield "jaxsimplex", "batched, float32", 1e-5, functools.partial(by_default, *single)
     for name in peers:
         pilot = PEERS[name](problems[:PILOT], TOL)
         if pilot:
@@ -46,8 +47,10 @@ def contenders(family, data, problems, peers):
                 yield name, setting, TOL, call
 
 
-def compare(family, count, peers, seed):
+def compare(name, count, peers, seed):
     """Each accurate solver's microseconds a problem, and our first call's extra seconds."""
+    jax.config.update("jax_enable_x64", True)
+    family = FAMILIES[name]()
     data = family.draw(np.random.default_rng(seed), count)
     problems = [family.conic(*row) for row in zip(*data, strict=True)]
     reference = clarabel_solutions(family, data)[1]
@@ -64,7 +67,8 @@ def compare(family, count, peers, seed):
         compiled = f"{first - best:.1f}" if name in ("jaxsimplex", "qpax") else ""
         cells = (len(error), f"{micros:.1f}", compiled, f"{share:.1%}", f"{error.max():.0e}")
         print_row(family.name, name, setting, *cells)
-        if share >= ACCURATE and (name != "jaxsimplex" or name not in times):
+        name = "float32" if "float32" in setting and name == "jaxsimplex" else name
+        if share >= ACCURATE:
             times[name] = min(micros, times.get(name, np.inf))
     return times, waits[0]
 
@@ -76,22 +80,31 @@ def main():
     parser.add_argument("--count", type=int, default=4096)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     print_machine(*(name.lower() for name in options.peers))
     print_header(
         "Family", "Solver", "Setting", "Problems", "µs each", "Compile s", "Accurate", "Worst error"
     )
-    results = {
-        name: compare(FAMILIES[name](), options.count, options.peers, options.seed)
-        for name in options.families
-    }
+    results = {}
+    for name in options.families:  # each in a new process, so that its first call is a cold one
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            job = pool.submit(compare, name, options.count, options.peers, options.seed)
+            results[name] = job.result()
     print("\nEach peer's best accurate time over that of batched in float64:\n")
-    print_header("Family", "jaxsimplex µs", *options.peers, "Problems to repay the first call")
+    print_header(
+        "Family", "jaxsimplex µs", "float32 µs", *options.peers, "First call, s", "Even at"
+    )
     for name, (times, wait) in results.items():
-        ours = times.pop("jaxsimplex")
+        ours, single = times.pop("jaxsimplex"), times.pop("float32", np.nan)
         gain = 1e-6 * (min(times.values(), default=0) - ours)
         ratios = (f"{times[peer] / ours:.2f}×" if peer in times else "–" for peer in options.peers)
-        print_row(name, f"{ours:.1f}", *ratios, f"{wait / gain:,.0f}" if gain > 0 else "–")
+        print_row(
+            name,
+            f"{ours:.1f}",
+            f"{single:.1f}",
+            *ratios,
+            f"{wait:.1f}",
+            f"{wait / gain:,.0f}" if gain > 0 else "–",
+        )
 
 
 if __name__ == "__main__":

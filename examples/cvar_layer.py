@@ -25,6 +25,7 @@ def portfolio(forecast, scenarios):
         {"weights": jnp.full(ASSETS, 1 / ASSETS), "level": 0.0},
         equalities=lambda v: v["weights"].sum() - 1,
         bounds=({"weights": 0, "level": None}, None),
+        refine=True,  # or only a solve that is differentiated would be exact
     )
 
 

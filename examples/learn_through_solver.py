@@ -15,6 +15,7 @@ def decide(params, target):
         lambda x: jnp.sum((x - target) ** 2) / 2 + jnp.exp(params["log_costs"]) @ jnp.abs(x),
         jnp.zeros(3),
         constraints=lambda x: jnp.linalg.norm(x) - params["reach"],
+        refine=True,
     )
 
 
