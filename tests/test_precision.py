@@ -277,3 +277,11 @@ def test_a_simplex_that_overflows_is_not_blamed_on_the_functions():
     problem = problems[list(variants).index("unbounded") + 1670]
     ((found, solution),) = sweep.judged("lp", [problem], "float32", working="float32")
     assert not any(found[fault] for fault in sweep.FAULTS), solution
+
+
+@pytest.mark.slow
+def test_a_variable_in_small_units_is_not_moved_far_onto_its_bound():
+    """In float32, the rounding of the largest variable here is 15% of the third one."""
+    problem = sweep.draw("cone", 8, 2640, 782113)[0][12284]
+    ((found, solution),) = sweep.judged("cone", [problem], "float32", working="float32")
+    assert not any(found[fault] for fault in sweep.FAULTS), solution
