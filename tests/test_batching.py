@@ -129,21 +129,23 @@ def test_other_batch_sizes_seldom_compile_and_never_trace():
 
 @pytest.mark.parametrize("is_argument", [True, False])
 def test_shared_data_make_chunks_shorter(is_argument, monkeypatch):
-    def capacity(rows):
+    def capacity(rows, transform=lambda function: function):
         def fit(shift, given):
             A = given if is_argument else table
-            return minimize(lambda x: jnp.abs(A @ x - shift).sum(), np.zeros(8))
+            return minimize(lambda x: jnp.abs(A @ x - shift).sum(), np.zeros(8)).value
 
         table = np.ones((rows, 8))
         with pytest.raises(InterruptedError) as caught:
-            batched(fit, (0, None))(np.zeros(10**4), table if is_argument else None)
+            batched(transform(fit), (0, None))(
+                np.zeros((10**3, rows if rows < 99 else 1)), table if is_argument else None
+            )
         return caught.value.args[0]
 
     def refuse(job, count, workers, capacity, compiled):
         raise InterruptedError(capacity)
 
     monkeypatch.setattr(sizes, "choose", refuse)
-    assert capacity(64) == 256 and capacity(100_000) <= 2
+    assert capacity(64) == capacity(64, jax.grad) == 256 and capacity(100_000) <= 2
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 1000])

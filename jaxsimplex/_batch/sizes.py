@@ -24,11 +24,17 @@ def capacity(job: Job, shapes: list[Any], jaxpr: Any = None) -> int:
         equations = list(all_equations(jaxpr))
         if jaxpr.effects or any(each.primitive.name == "black_box" for each in equations):
             return 1  # the copies that fill a larger chunk would be noticed
-        solves = (each for each in equations if each.primitive.name == "jaxsimplex")
-        variables = max((each.outvars[0].aval.size for each in solves), default=1)
+        variables = max(map(_num_variables, equations), default=1)
         arrays = (getattr(atom.aval, "size", 1) for each in equations for atom in each.invars)
         most = min(most, _MOST_WORK // (variables * max([1, *arrays]))) if is_cpu else most
     return 2 ** (max(most, 1).bit_length() - 1)
+
+
+def _num_variables(equation: Any) -> int:
+    """Those of a solve, or 1. The call that differentiates a solve returns no status."""
+    results = [variable.aval for variable in equation.outvars]
+    is_solve = equation.primitive.name == "jaxsimplex" and any(r.dtype == "int32" for r in results)
+    return results[0].size if is_solve else 1
 
 
 def choose(job: Job, count: int, workers: int, capacity: int, compiled: list[int]) -> int:

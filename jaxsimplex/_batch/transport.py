@@ -35,21 +35,22 @@ class Route:
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
     def allowance(self) -> Any:
-        """Rows of NumPy arrays are sent on purpose, and faster than by `device_put`."""
+        """Rows of NumPy arrays travel on purpose, and faster than by `device_put`."""
         is_sent = any(isinstance(source, np.ndarray) for source in self.sources)
-        return jax.transfer_guard_host_to_device("allow") if is_sent else contextlib.nullcontext()
+        return jax.transfer_guard("allow") if is_sent else contextlib.nullcontext()
 
     def inputs(self, first: int) -> list[Any]:
         def chunk(source: Any, axis: int) -> Any:
-            sharding = self.job.sharding(axis)
-            if isinstance(source, list):
-                rows = source[first // self.stride]
-                if sharding is None or sharding.is_fully_addressable:
-                    return jax.device_put(rows, sharding or self.job.mesh.devices[0])
-            else:
-                rows = padded(source[first : first + self.stride], self.stride)
-            if self.job.mesh.size == 1:
+            is_held = isinstance(source, list)
+            stop = first + self.stride
+            rows = (
+                source[first // self.stride] if is_held else padded(source[first:stop], self.stride)
+            )
+            if not is_held and self.job.mesh.size == 1:
                 return rows
+            sharding = self.job.sharding(axis)
+            if is_held and (sharding is None or sharding.is_fully_addressable):
+                return jax.device_put(rows, sharding or self.job.mesh.devices[0])
             return jax.make_array_from_callback(rows.shape, sharding, rows.__getitem__)
 
         return self.job.replace_mapped(chunk, self.sources)
@@ -58,8 +59,8 @@ class Route:
         if self.held:
             self.outputs.append(jax.block_until_ready(results))
             return
-        for output, result in zip(self.outputs, jax.device_get(results), strict=True):
-            output[first : first + self.stride] = result[: self.count - first]
+        for output, result in zip(self.outputs, results, strict=True):
+            output[first : first + self.stride] = np.asarray(result)[: self.count - first]
 
     def joined(self) -> list[Any]:
         local = [d for d in self.job.mesh.devices if d.process_index == jax.process_index()]

@@ -114,7 +114,7 @@ class Round(NamedTuple):
     best: Cut
     # What its gap is relative to.
     scale: Array
-    # The size of the terms of the Lagrangian, as the region's weights have it.
+    # The size of the constraints' terms in the Lagrangian, as the region's weights have it.
     terms: Array
     region: Any
     tally: Tally

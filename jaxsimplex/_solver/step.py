@@ -122,7 +122,8 @@ def step(problem: Problem, setting: Setting, state: State, current: Round) -> Ro
     # Slack is charged as rounding, but is no term. An edge's clearance is the data's rounding.
     unit = problem.data_eps if _has_edges(problem) else problem.function_eps
     terms = progress.rounding / (CHARGE * unit)
-    terms = where(jnp.any(plan.box.slack > 0), 0, terms)
+    has_rows = problem.num_constraints + problem.num_equalities or _has_edges(problem)
+    terms = where(jnp.any(plan.box.slack > 0), 0, terms) if has_rows else current.terms
     after = Round(
         best=best,
         scale=scale,
