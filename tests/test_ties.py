@@ -54,6 +54,18 @@ def composition(seed):
     return lambda x: join(first(x), second(x)) + last(x)
 
 
+def cuts_at(given, points):
+    @jax.jit
+    def each(problem, points):
+        problem = in_dtype(problem, WIDE)
+        setting, state = start(problem)
+        box = state.plan.box
+        return lax.map(lambda x: ask(problem, setting, box, unasked(x), x, None)[0], points)
+
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, each(given, points))
+
+
 def worst_excess(function, dtype, bounds=(0, 1)):
     """How far any cut at a point of a coarse grid passes above the function, near or far."""
     rng = np.random.default_rng(0)
@@ -61,17 +73,8 @@ def worst_excess(function, dtype, bounds=(0, 1)):
     others = np.clip(
         ties[:, None] + rng.normal(size=(60, SIZE)) * np.logspace(-3, 0, 60)[:, None], 0, 1
     )
-    given = read_problem(function, np.zeros(SIZE, dtype), (), bounds=bounds)
-
-    @jax.jit
-    def cuts_at(problem, points):
-        problem = in_dtype(problem, WIDE)
-        setting, state = start(problem)
-        box = state.plan.box
-        return lax.map(lambda x: ask(problem, setting, box, unasked(x), x, None)[0], points)
-
+    cuts = cuts_at(read_problem(function, np.zeros(SIZE, dtype), (), bounds=bounds), ties)
     with jax.enable_x64(True):
-        cuts = jax.tree.map(np.asarray, cuts_at(given, ties))
         values = np.asarray(jax.jit(lambda p: lax.map(function, p))(others.reshape(-1, SIZE)))
     assert np.all(cuts.tier == Tier.OBJECTIVE) and cuts.extra_error.max() < 1e-10
     planes = cuts.value[:, None] + np.einsum("kij,kj->ki", others - ties[:, None], cuts.slope)
@@ -97,3 +100,11 @@ def test_random_compositions(seed, dtype):
 def test_kinks_that_all_turn_up_need_no_second_evaluation(function, dtype):
     assert not read_problem(function, np.zeros(SIZE), ()).structure.objective.has_mixed_kinks
     assert worst_excess(function, dtype, None) < 1e-10
+
+
+def test_no_slope_is_taken_from_beyond_a_wall():
+    def walled(x):
+        return jnp.where(x.sum() <= 1, x[0] - x[1], jnp.inf)
+
+    cut = cuts_at(read_problem(walled, np.full(2, 4.0), ()), np.array([[0.5, 0.5]]))
+    assert cut.tier < Tier.OBJECTIVE or cut.slope.tolist() == [[1, -1]]

@@ -252,6 +252,7 @@ def _linearize(
         if near is x:
             return gradient, np.zeros((), x.dtype)
         rise = where(weights > 0, weights * (own - rows), 0).sum()
+        gradient = where(jnp.abs(rise) < jnp.inf, gradient, jnp.inf)  # it may be beyond an edge
         return gradient, larger(rise + dot(gradient, near - x), 0)
 
     return own, slope_of, terms_of
