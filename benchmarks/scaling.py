@@ -4,11 +4,14 @@ Each part runs in a process of its own, so that it starts cold and has its own p
 """
 
 import argparse
+import contextlib
 import functools
 import os
 import resource
+import signal
 import subprocess
 import sys
+import threading
 import time
 
 import jax
@@ -106,6 +109,30 @@ def batch():
         )
 
 
+def interrupt():
+    """Ctrl-C in `batched`, with a shared table of 100,000 rows."""
+    rng, pressed = np.random.default_rng(0), []
+    table, shifts = rng.normal(size=(100_000, 8)), rng.normal(size=4096)
+
+    def fit(table, shift):
+        return jaxsimplex.minimize(lambda x: jnp.abs(table @ x - shift).sum(), np.zeros(8), tol=TOL)
+
+    def press():
+        pressed.append(time.perf_counter())
+        os.kill(os.getpid(), signal.SIGINT)
+
+    solve = jaxsimplex.batched(fit, (None, 0))
+    assert solve(table, shifts[:32]).success.all()
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Timer(1, press).start()
+    with contextlib.suppress(KeyboardInterrupt):
+        solve(table, shifts)
+    for thread in threading.enumerate():
+        if thread.name.startswith("ThreadPoolExecutor"):
+            thread.join()
+    print(f"Work went on for {time.perf_counter() - pressed[0]:.2f} s")
+
+
 def stragglers():
     """`jit(vmap)` with one problem in a hundred made slow by a distant solution."""
     family = families.lad()
@@ -132,7 +159,8 @@ def stragglers():
 
 
 PARTS = {
-    part.__name__: part for part in (latency, closures, stragglers, variables, constraints, batch)
+    part.__name__: part
+    for part in (latency, closures, interrupt, stragglers, variables, constraints, batch)
 }
 
 
