@@ -42,9 +42,9 @@ class Room(NamedTuple):
 
     def left_by(self, extent: Array) -> tuple[Array, Array]:
         """The artificial sides, below and above, that a region of this extent reaches."""
-        return self.is_wall_below & (extent >= self.below), self.is_wall_above & (
-            extent >= self.above
-        )
+        below = self.is_wall_below & (extent >= self.below)
+        above = self.is_wall_above & (extent >= self.above)
+        return below, above
 
 
 class News(NamedTuple):

@@ -56,10 +56,7 @@ def check(
     )
     multipliers = jnp.where(is_real, larger(multipliers, 0), 0)
     model = model._replace(slots=slots._replace(multipliers=multipliers))
-    residual, sizes = (
-        gradient + dot(multipliers, cuts.normal),
-        end.residuals.sizes,
-    )
+    residual, sizes = gradient + dot(multipliers, cuts.normal), end.residuals.sizes
 
     terms = jnp.sum(jnp.abs(local.gradient) * subspace.sizes(local.x)) + 2 * jnp.abs(local.value)
     terms += jnp.sum(multipliers * (cuts.terms + 2 * jnp.abs(cuts.height)))
@@ -79,9 +76,8 @@ def check(
         is_pinned = cancels & jnp.all(~slots.is_held | (2 * slopes < multipliers))
         falls = jnp.where(slots.is_free, slopes**2, slopes * jnp.abs(cuts.height))
         fall = smaller(jnp.where(is_pinned, falls.sum(), jnp.inf), fall)
-        if (
-            model.curvature is not None
-        ):  # with curvature along every variable, multipliers do not matter
+        if model.curvature is not None:
+            # With curvature along every variable, multipliers do not matter.
             reach = jnp.sqrt(model.curvature.flexibility)
             is_round = cancels & jnp.all((reach > 0) | ~subspace.free)
             along_all = jnp.sum((jnp.abs(residual) + doubt) * reach) ** 2
