@@ -89,6 +89,22 @@ def test_inside_scan_and_nested_vmap():
 
 
 @pytest.mark.slow
+def test_an_objective_that_holds_solves(dtype):
+    """At a price p, a plant of worth w makes w / p - 1, so 3 units are shared at p = 7 / 5."""
+    worths = jnp.array([3.0, 4.0])
+
+    def loss(worth, price):
+        return minimize(lambda q: price * q - worth * jnp.log1p(q), 0.0, bounds=(0, 9)).value
+
+    def dual(price):
+        return 3 * price - jax.vmap(loss, (0, None))(worths, price).sum()
+
+    market = minimize(dual, 1.0, bounds=(0.5, 2.5))
+    assert market.success
+    np.testing.assert_allclose(market.x, 7 / 5, atol=5e-3)
+
+
+@pytest.mark.slow
 def test_constants_only_inside_jit():
     assert_solved(jax.jit(lambda: minimize(kinks, np.zeros(2), bounds=(0, 5)))(), 2)
 

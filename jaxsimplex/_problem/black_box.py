@@ -40,7 +40,7 @@ def black_box(fn: Callable[..., Any]) -> Callable[..., Any]:
     ... def distance(x, target):
     ...     return np.abs(x - target).sum(), np.sign(x - target)
     >>> solution = jaxsimplex.minimize(distance, np.zeros(2), (np.array([3.0, -1.0]),))
-    >>> np.round(solution.x, 3).tolist()
+    >>> [round(entry, 3) for entry in solution.x.tolist()]
     [3.0, -1.0]
     """
     if not callable(fn):

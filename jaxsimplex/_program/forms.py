@@ -5,6 +5,7 @@ import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsimplex._leaves import is_host_value
@@ -92,6 +93,8 @@ def is_curved_in(program: Program, slot: int) -> bool:
 def sign_of(value: Any) -> int:
     """That of a single number on the host, with zero as positive; otherwise 0."""
     if not is_host_value(value) or np.ndim(value) or np.iscomplexobj(value):
+        return 0
+    if np.result_type(value) == jax.dtypes.float0:  # the tangent of an integer holds no number
         return 0
     return int(np.asarray(value) >= 0) - int(np.asarray(value) < 0)
 
