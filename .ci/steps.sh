@@ -1,20 +1,20 @@
 # The commands of .ci/jobs.
 
-# Tests compile as tests/quick.py says, unless they are `optimized`, as users' code is.
-tests() { python -m pytest -q -p no:cacheprovider -p tests.quick "$@"; }
+# Code compiles as tests/quick.py says, unless it is `optimized`, as users' code is.
+XLA_FLAGS=$(python -c 'from tests.quick import FLAGS; print(FLAGS)')
+export XLA_FLAGS
 optimized() { XLA_FLAGS= "$@"; }
+tests() { python -m pytest -q -p no:cacheprovider -p tests.quick "$@"; }
+slow_tests() { tests -m slow $sample "$@"; }
 
 targets() {
     [ -d ../shared ] || return 0
     # That test asks for a cache of traces, which test_jax_habits.py shows to give stale answers.
-    tests ../shared/{acceptance,targets} --ignore-glob='*/test_real.py' -k 'not test_new_numbers_do_not_trace_again'
-}
-
-real_problems() {
-    [ -d ../shared ] || return 0
+    local wanted='not test_new_numbers_do_not_trace_again and not test_robots'
     # Rounding hinf7's data to float32 raises its optimum by 0.2%, above the test's reference.
-    if [ "$JAX_ENABLE_X64" = 0 ]; then set -- -k 'not hinf7'; fi
-    optimized tests ../shared/targets/test_real.py "$@"
+    if [ "$JAX_ENABLE_X64" = 0 ]; then wanted+=' and not hinf7'; fi
+    tests ../shared/{acceptance,targets} -k "$wanted"
+    optimized tests ../shared/targets/test_real.py -k test_robots
 }
 
 examples_from_a_wheel() {
@@ -25,8 +25,6 @@ examples_from_a_wheel() {
 }
 
 docs_and_notebooks() {
-    XLA_FLAGS=$(python -c 'from tests.quick import FLAGS; print(FLAGS)')
-    export XLA_FLAGS
     tests --doctest-modules jaxsimplex
     python .ci/snippets.py
     jupyter execute notebooks/*.ipynb
@@ -34,6 +32,7 @@ docs_and_notebooks() {
 
 # These tests lean on JAX's tracing, primitives and sharding; the rest test numbers.
 on_another_jax() {
+    unset XLA_FLAGS  # they depend on the release
     "$2" -m venv "$scratch/$1"
     PATH="$scratch/$1/bin:$PATH"
     pip install -q "${@:3}" -e '.[test]'
