@@ -77,7 +77,7 @@ class Runner:
             with jax.enable_x64(x64), route.allowance():
                 results, successes = compiled(route.inputs(first))
                 route.keep(first, results)
-                return all(jax.device_get(each).all() for each in successes)
+                return all(route.read(each).all() for each in successes)
 
         if not run_in_threads(solve_chunk, count, stride, workers if is_safe else 1, progress):
             record.needs_cuts = True

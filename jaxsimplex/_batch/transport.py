@@ -36,8 +36,13 @@ class Route:
 
     def allowance(self) -> Any:
         """Rows of NumPy arrays travel on purpose, and faster than by `device_put`."""
+        if self.job.is_on_one_cpu:  # the general guard costs a tenth of a tiny QP's time
+            return jax.transfer_guard_host_to_device("allow")
         is_sent = any(isinstance(source, np.ndarray) for source in self.sources)
         return jax.transfer_guard("allow") if is_sent else contextlib.nullcontext()
+
+    def read(self, array: Any) -> np.ndarray:
+        return jax.device_get(array) if self.held else np.asarray(array)
 
     def inputs(self, first: int) -> list[Any]:
         def chunk(source: Any, axis: int) -> Any:
