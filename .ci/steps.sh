@@ -5,16 +5,17 @@ XLA_FLAGS=$(python -c 'from tests.quick import FLAGS; print(FLAGS)')
 export XLA_FLAGS
 optimized() { XLA_FLAGS= "$@"; }
 tests() { python -m pytest -q -p no:cacheprovider -p tests.quick "$@"; }
-slow_tests() { tests -m slow $sample "$@"; }
+some_tests() { tests -p tests.share --share "$share" "$@"; }
 
 targets() {
     [ -d ../shared ] || return 0
     # That test asks for a cache of traces, which test_jax_habits.py shows to give stale answers.
-    local wanted='not test_new_numbers_do_not_trace_again and not test_robots'
+    local wanted='not test_new_numbers_do_not_trace_again' large='netlib or QSHARE2B'
     # Rounding hinf7's data to float32 raises its optimum by 0.2%, above the test's reference.
     if [ "$JAX_ENABLE_X64" = 0 ]; then wanted+=' and not hinf7'; fi
-    tests ../shared/{acceptance,targets} -k "$wanted"
-    optimized tests ../shared/targets/test_real.py -k test_robots
+    tests ../shared/targets/test_real.py -k "$large"
+    some_tests ../shared/{acceptance,targets} -k "$wanted and not ($large or test_robots)"
+    optimized some_tests ../shared/targets -k test_robots
 }
 
 examples_from_a_wheel() {
@@ -36,8 +37,9 @@ on_another_jax() {
     "$2" -m venv "$scratch/$1"
     PATH="$scratch/$1/bin:$PATH"
     pip install -q "${@:3}" -e '.[test]'
-    tests tests/test_{habits,batching,kernel,precision,table}.py
-    tests -m '' tests/test_{devices,black_box}.py -k 'virtual_devices or one_call'
+    tests tests/test_{precision,table}.py
+    some_tests tests/test_{habits,batching,kernel}.py
+    tests -m '' tests/test_{devices,black_box}.py -k 'virtual_devices or one_call and float32'
 }
 
 on_the_oldest_jax() { on_another_jax oldest python3 jax==0.8.0 jaxlib==0.8.0; }

@@ -3,9 +3,6 @@
 import tests.quick  # noqa: F401
 
 # isort: split
-import collections
-import random
-
 import hypothesis
 import jax
 import numpy as np
@@ -21,27 +18,11 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--leaks", action="store_true", help="check every test for leaked tracers")
-    parser.addoption(
-        "--sample", action="store_true", help="run half of each test's cases, and at most three"
-    )
 
 
 def pytest_configure(config):
     if config.getoption("--leaks"):
         jax.config.update("jax_check_tracer_leaks", True)
-
-
-def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--sample"):
-        return
-    by_test = collections.defaultdict(list)
-    for item in items:
-        by_test[item.nodeid.partition("[")[0]].append(item)
-    chosen = set()
-    for name, cases in by_test.items():
-        chosen.update(random.Random(name).sample(cases, min((len(cases) + 1) // 2, 3)))
-    config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
-    items[:] = [item for item in items if item in chosen]
 
 
 @pytest.fixture(params=["float32", "float64"])
