@@ -285,3 +285,11 @@ def test_a_variable_in_small_units_is_not_moved_far_onto_its_bound():
     problem = sweep.draw("cone", 8, 2640, 782113)[0][12284]
     ((found, solution),) = sweep.judged("cone", [problem], "float32", working="float32")
     assert not any(found[fault] for fault in sweep.FAULTS), solution
+
+
+@pytest.mark.slow
+def test_a_slope_in_large_units_is_not_level_beside_others_in_small_ones():
+    """The fifth variable's optimum is at 260,000, and its slope is 1e-12 of the second's."""
+    problem = sweep.draw("piecewise", 8, 2640, 529871)[0][10706]
+    ((found, solution),) = sweep.judged("piecewise", [problem], "float32")
+    assert found["right"] and not any(found[fault] for fault in sweep.FAULTS), solution

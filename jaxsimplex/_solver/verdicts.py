@@ -105,10 +105,11 @@ def _proved(problem: Problem, setting: Setting, state: State, ended: Round) -> F
     # arithmetic's, or of the data's if their rounding explains the fall.
     is_noise = (best.tier == Tier.OBJECTIVE) & (dot(drift, magnitudes) < clear)
     level = max(4 * problem.function_eps**0.5, 8 * problem.data_eps)
-    level = where(is_noise, 4 * problem.data_eps**0.5, jnp.full_like(clear, level))
+    own = slopes * where(is_noise, 4 * problem.data_eps**0.5, jnp.full_like(clear, level))
     # A variable may borrow the others' slopes, but a lopsided box must not make them steeper.
-    own = larger(slopes, smaller(1e-3 * dot(slopes, box.radius) * influence, slopes.max()))
-    is_open = (at_side & has_pushed) | (drift > level * own)
+    # They get no allowance for noise, since they may be in other units.
+    borrowed = smaller(1e-3 * dot(slopes, box.radius) * influence, slopes.max())
+    is_open = (at_side & has_pushed) | (drift > larger(own, level * borrowed))
 
     # The gap pays for some of the drift. A variable near zero takes the others' size, up to 1.
     others = ratio(jnp.max(influence * magnitudes), influence, jnp.inf)
