@@ -82,7 +82,10 @@ def _bind(versions: _Versions, arrays: Sequence[Any]) -> list[Any]:
         jaxpr = jax.make_jaxpr(versions.function(platform))(*shapes)
 
     def function(other: str) -> Flat:
-        return core.jaxpr_as_fun(jaxpr) if other == platform else versions.function(other)
+        if other != platform:
+            return versions.function(other)
+        # To name a function that has no name, JAX prints it, and this one holds the whole program.
+        return lambda *arrays: core.jaxpr_as_fun(jaxpr)(*arrays)
 
     return _call.bind(*arrays, jaxpr=jaxpr, versions=_Opaque(versions._replace(function=function)))
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax import lax
+from jax.extend import core
 
 from benchmarks import sweep
 from jaxsimplex import Solver, Status, batched, minimize
@@ -256,40 +257,51 @@ def test_the_traced_solve_stays_short(solve, most):
     assert most / 2 < len(list(all_equations(traced))) <= most
 
 
+def test_tracing_does_not_print_the_program(monkeypatch):
+    """JAX does so to name a nameless function that holds it, which took a quarter of the time."""
+    printed = []
+    monkeypatch.setattr(core.ClosedJaxpr, "__repr__", lambda jaxpr: printed.append(jaxpr) or "")
+    solve = jax.vmap(lambda c: minimize(lambda x: jnp.abs(x - c).sum(), jnp.zeros(3)).x)
+    jax.make_jaxpr(solve)(np.ones((2, 3), np.float32))
+    assert not printed
+
+
+def assert_nothing_untrue(kind, problem, working=None, is_right=False):
+    """For a problem of the sweep, with float32 data. Unless `is_right`, an admission will do."""
+    ((found, solution),) = sweep.judged(kind, [problem], "float32", working=working)
+    assert not any(found[fault] for fault in sweep.FAULTS), solution
+    assert found["right"] or not is_right, solution
+
+
 def test_the_rounding_of_a_singular_matrix_is_not_taken_for_concavity():
     """Rounded to float32, this matrix has an eigenvalue of -2e-7 beside one of 12."""
-    problem = sweep.draw("singular", 8, 139, 90412)[0][-1]
-    ((found, solution),) = sweep.judged("singular", [problem], "float32")
-    assert not any(found[fault] for fault in sweep.FAULTS), solution
+    assert_nothing_untrue("singular", sweep.draw("singular", 8, 139, 90412)[0][-1])
 
 
 def test_x_does_not_follow_the_rounding_of_a_singular_matrix_along_its_valley():
     """Out at 20, that rounding is worth 1e-4."""
-    problem = sweep.draw("singular", 8, 8788, 9)[0][-1]
-    ((found, solution),) = sweep.judged("singular", [problem], "float32")
-    assert found["right"] and not any(found[fault] for fault in sweep.FAULTS), solution
+    assert_nothing_untrue("singular", sweep.draw("singular", 8, 8788, 9)[0][-1], is_right=True)
 
 
 @pytest.mark.slow
 def test_a_simplex_that_overflows_is_not_blamed_on_the_functions():
     """In float32, the weights of this unbounded LP's careful rounds grow past 1e30."""
     problems, variants = sweep.draw("lp", 8, 2640, 90412)
-    problem = problems[list(variants).index("unbounded") + 1670]
-    ((found, solution),) = sweep.judged("lp", [problem], "float32", working="float32")
-    assert not any(found[fault] for fault in sweep.FAULTS), solution
+    assert_nothing_untrue("lp", problems[list(variants).index("unbounded") + 1670], "float32")
 
 
 @pytest.mark.slow
-def test_a_variable_in_small_units_is_not_moved_far_onto_its_bound():
-    """In float32, the rounding of the largest variable here is 15% of the third one."""
-    problem = sweep.draw("cone", 8, 2640, 782113)[0][12284]
-    ((found, solution),) = sweep.judged("cone", [problem], "float32", working="float32")
-    assert not any(found[fault] for fault in sweep.FAULTS), solution
+@pytest.mark.parametrize(
+    ("kind", "seed", "place"), [("cone", 782113, 12284), ("lp", 529871, 12834)]
+)
+def test_a_variable_in_small_units_is_not_moved_far_onto_its_bound(kind, seed, place):
+    """In float32, the rounding of the largest variable here is much of the smallest one."""
+    assert_nothing_untrue(kind, sweep.draw(kind, 8, 2640, seed)[0][place], "float32")
 
 
 @pytest.mark.slow
 def test_a_slope_in_large_units_is_not_level_beside_others_in_small_ones():
     """The fifth variable's optimum is at 260,000, and its slope is 1e-12 of the second's."""
-    problem = sweep.draw("piecewise", 8, 2640, 529871)[0][10706]
-    ((found, solution),) = sweep.judged("piecewise", [problem], "float32")
-    assert found["right"] and not any(found[fault] for fault in sweep.FAULTS), solution
+    assert_nothing_untrue(
+        "piecewise", sweep.draw("piecewise", 8, 2640, 529871)[0][10706], is_right=True
+    )

@@ -17,9 +17,6 @@ from jaxsimplex._oracle.rows import NO_ROW, first_bound_row, span_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
-# A move of this share of the largest variable is too short to matter to one in far smaller units.
-_NEGLIGIBLE = 2e-13
-
 
 class Optimum(NamedTuple):
     """The pieces that meet at `x`, with their multipliers, and the slots that they are held in."""
@@ -74,7 +71,9 @@ def on_bounds(problem: Problem, setting: Setting, end: Iterate) -> Array:
     sizes = setting.subspace.sizes(jnp.abs(x) + smallest(problem))
     # At an ill-conditioned vertex, moving one variable by all of its error would break other rows.
     rounding = 8 * epsilon(x) * (sizes + setting.subspace.sizes(terms))
-    rounding = smaller(rounding, resolution.nudge(x) * sizes + _NEGLIGIBLE * sizes.max())
+    # In float32, a move sized by the largest variable could be a long one in far smaller units.
+    borrowed = sizes.max() if x.dtype.itemsize == 8 else 0
+    rounding = smaller(rounding, resolution.nudge(x) * (sizes + borrowed))
     if span_of(problem, "walls")[1]:  # a bound may be the edge of the domain too
         rounding = where(_is_held(problem, cuts.row, x.size), rounding, 0)
     x = where(x - setting.lower <= rounding, setting.lower, x)
