@@ -121,8 +121,7 @@ def test_contains_what_is_kept_with_the_predicted_volume(form, precision, slack,
     depth = -share * heights.min()
     after = after_cut(form, before, normal, depth, dtype=precision)
     assert barycentric(after, kept_corners(before, heights + depth)).min() >= -slack
-    _, _, betas, t = map(np.asarray, jax.jit(embed)(heights + depth, np.ones(n + 1, bool)))
-    predicted = 1 / np.prod(1 + t * betas)
+    predicted = np.exp(jax.jit(embed)(heights + depth, np.ones(n + 1, bool)).log_ratio)
     assert volume(after) / volume(before) == pytest.approx(predicted, rel=30 * slack)
 
 

@@ -260,6 +260,46 @@ def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
     assert bounds.max() <= 6 and 0.05 < np.mean(bounds > 5.999) < 0.95
 
 
+def test_the_solution_of_another_problem_proves_nothing(monkeypatch):
+    """But for the row, each is least at `centre`. The guess is always (1, 1, 1), with the row held."""
+    iterate = guess.iterate
+
+    def problem_for(centre):
+        problem = read_problem(
+            lambda x, centre: jnp.sum(x**4 + x**2 - (4 * centre**3 + 2 * centre) * x),
+            np.zeros(3),
+            (centre,),
+            constraints=lambda x, _: 3 - x.sum(),
+        )
+        return in_dtype(jax.tree.map(jnp.asarray, problem), np.dtype(float))
+
+    def is_proved(centre, held_length):
+        def misled(task, *rest):
+            end = iterate(task._replace(problem=problem_for(jnp.zeros(3))), *rest)
+            slots = end.model.slots
+            local = evaluate(task, end.local.x, end.model.cuts.piece, slots.multipliers)[0]
+            directions = slots.directions * jnp.where(slots.is_held, held_length, 1.0)[:, None]
+            model = end.model._replace(slots=slots._replace(directions=directions))
+            return end._replace(local=local, model=model)
+
+        monkeypatch.setattr(guess, "iterate", misled)
+        problem = problem_for(centre)
+        return guess.guess.__wrapped__(problem, prepare(problem)[0], jnp.ones((), bool)).is_proved
+
+    is_proved = jax.jit(is_proved)
+    assert is_proved(np.zeros(3), 1.0)
+    assert not is_proved(np.array([0.1, 0, -0.1]), 1.0)  # it slopes along the row
+    assert not is_proved(np.full(3, 1.5), 1.0)  # it slopes away from the row
+    assert not is_proved(np.full(3, 1.5), 1e-9)  # and the directions hide that
+
+
+def test_a_guess_claims_no_global_bound_along_a_flat_direction():
+    """This falls without end along (-1, 1), by less than the rounding of its gradient."""
+    P, q = np.ones((2, 2)), np.array([1, 1 + 2.0**-52])
+    solution = minimize(lambda x: x @ P @ x / 2 - q @ x, np.zeros(2))
+    assert solution.success and solution.bound_radius < np.inf
+
+
 @pytest.mark.slow
 def test_lanes_take_guesses_and_cut_where_those_fail(monkeypatch):
     monkeypatch.setenv("JAXSIMPLEX_ONE_KERNEL", "0")

@@ -115,6 +115,15 @@ def test_a_fall_within_the_tolerance_is_not_optimal_while_it_goes_on(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("offset", "tol"), [(1e4, 1e-5), (100.0, 1e-3), (0.0, 1e-8)])
+def test_a_round_that_stalls_far_down_a_valley_does_not_end_the_fall(offset, tol):
+    def valley(x, offset):
+        return offset + abs(x[0] - x[1]) - jnp.log(x.sum())
+
+    assert minimize(valley, np.ones(2), (np.array(offset),), tol=tol).status == Status.UNBOUNDED
+
+
+@pytest.mark.slow
 def test_a_slow_fall_along_a_curved_constraint_is_unbounded(dtype):
     solution = minimize(
         lambda v: -v[0], np.array([0, 1], dtype), constraints=lambda v: v[0] - jnp.log(v[1])

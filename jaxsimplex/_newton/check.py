@@ -11,6 +11,7 @@ In the last two, a move along a held direction costs its multiplier, which must 
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import (
@@ -159,9 +160,9 @@ def _probe(
 
 def _are_dual(model: Model, multipliers: Array, stride: Array) -> Array:
     """Whether a generic move of the probes' size changes the held cuts as its directions say."""
-    slots = model.slots
-    parts = generic_direction(multipliers) * jnp.where(
-        slots.is_free, stride, ratio(stride**2, multipliers)
-    )
+    slots, generic = model.slots, generic_direction(multipliers)
+    # None of its parts is small, or that direction would go untested.
+    parts = (generic + np.sign(generic)) / 2
+    parts = parts * jnp.where(slots.is_free, stride, ratio(stride**2, multipliers))
     misses = dot(model.cuts.normal, dot(parts, slots.directions)) - parts
     return jnp.sum(multipliers * jnp.abs(misses)) <= stride**2 / 4

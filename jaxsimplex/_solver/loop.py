@@ -58,7 +58,8 @@ def start(problem: Problem) -> tuple[Setting, State]:
         status = where(holds, code(candidate), status)
     zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
     inf = zero + jnp.inf
-    point, descent = Point(setting.place(x), inf, zero), Descent(inf, zero + 1, zero, zero, zero)
+    # No distance is less than 1, so any feasible point is twice as far out as this.
+    point, descent = Point(setting.place(x), inf, zero), Descent(inf, zero + 0.5, zero, zero, zero)
     ledger = empty_ledger(x) if problem.structure.certify else None
     evidence = Evidence(status, point, point, -inf, inf, zero, descent, ledger)
     plan = policy.first_plan(problem, setting, x)

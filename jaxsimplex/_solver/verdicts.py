@@ -250,8 +250,11 @@ def _descent(problem: Problem, old: Descent, point: Point, found: Finding) -> De
     distance, fall = natural_size(point.x).max(), old.value - point.value
     folds = jnp.log(distance / old.distance)
     rate = where(fall < jnp.inf, fall / folds, 0)
-    streak = where((rate > 0) & (rate >= (1 - _SLOWING * folds) * old.rate), old.streak + folds, 0)
-    is_next = (distance >= 2 * old.distance) | (old.value == jnp.inf)
+    shortfall = ((1 - _SLOWING * folds) * old.rate - rate) * folds
+    is_steady = shortfall <= 0
+    streak = where((rate > 0) & is_steady, old.streak + folds, 0)
+    # A shortfall that is within the gap may be the round's, and not the function's.
+    is_next = (distance >= 2 * old.distance) & (is_steady | (shortfall > found.gap))
     is_next &= fall > least_fall(problem, point)
     new = select(is_next, Descent(point.value, distance, fall, rate, streak), old)
     # Had the fall gone on, it would have passed below the round's bound.
