@@ -228,6 +228,19 @@ def test_float32_arithmetic_does_not_vouch_for_kinks():
     assert solution.success and not solution.exact and abs(solution.x - 1) < 2e-5
 
 
+@pytest.mark.slow
+def test_a_point_that_rounding_leaves_loose_is_not_called_exact():
+    """The curvature along (1, -1) is 1e-12 of that across it, so x comes out 1e-4 off."""
+    along = np.array([1.0, -1.0])
+    P = 1 + 1e-12 * np.outer(along, along)
+
+    def solve(a):
+        return minimize(lambda x: x @ P @ x / 2 - (1.7 + 2e-12 * a * along) @ x, np.zeros(2))
+
+    solutions = jax.vmap(solve)(np.linspace(1, 2, 20))
+    assert solutions.success.all() and not solutions.exact.any()
+
+
 def test_only_a_verified_point_is_exact():
     guessed, cut = minimize(bowl, np.zeros(2)), minimize(lambda x: abs(x - 1).sum(), np.zeros(2))
     assert guessed.exact and cut.success and not cut.exact

@@ -261,7 +261,7 @@ def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
 
 
 def test_the_solution_of_another_problem_proves_nothing(monkeypatch):
-    """But for the row, each is least at `centre`. The guess is always (1, 1, 1), with the row held."""
+    """But for the row, each is least at `centre`. The guess always holds it, at (1, 1, 1)."""
     iterate = guess.iterate
 
     def problem_for(centre):
@@ -293,10 +293,11 @@ def test_the_solution_of_another_problem_proves_nothing(monkeypatch):
     assert not is_proved(np.full(3, 1.5), 1e-9)  # and the directions hide that
 
 
+@pytest.mark.slow
 def test_a_guess_claims_no_global_bound_along_a_flat_direction():
     """This falls without end along (-1, 1), by less than the rounding of its gradient."""
-    P, q = np.ones((2, 2)), np.array([1, 1 + 2.0**-52])
-    solution = minimize(lambda x: x @ P @ x / 2 - q @ x, np.zeros(2))
+    bounds = np.array([-np.inf, 0]), None
+    solution = minimize(lambda x: (x.sum() + 2.7) ** 2 - 1e-17 * x[1], np.zeros(2), bounds=bounds)
     assert solution.success and solution.bound_radius < np.inf
 
 
