@@ -100,7 +100,9 @@ def grain(values: Array) -> Array:
 
 def entry(array: Array, index: Array) -> Array:
     """`array[index]` for a traced index that is known to be in range."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    # `lax.dynamic_index_in_dim` is a `jit`, which each shape would trace and each use would call.
+    row = lax.dynamic_slice_in_dim(array, index, 1, allow_negative_indices=False)
+    return lax.squeeze(row, (0,))
 
 
 def taken(array: Array, places: Array) -> Array:
@@ -112,8 +114,8 @@ def taken(array: Array, places: Array) -> Array:
 def with_entry(tree: Tree, index: Array, new: Tree) -> Tree:
     """A tree of arrays with row `index` of each replaced."""
     return jax.tree.map(
-        lambda old, row: lax.dynamic_update_index_in_dim(
-            old, row, index, 0, allow_negative_indices=False
+        lambda old, row: lax.dynamic_update_slice_in_dim(
+            old, lax.expand_dims(row, (0,)), index, 0, allow_negative_indices=False
         ),
         tree,
         new,

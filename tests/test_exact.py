@@ -31,6 +31,20 @@ def assert_follows(solve, closed_form, data, is_exact=True):
     return solution
 
 
+@pytest.mark.parametrize("bounds", [None, (None, None), (-np.inf, None), (None, np.inf)])
+def test_absent_bounds_are_infinite_ones(bounds, dtype):
+    """Only the first two leave out the code for bounds."""
+    c, options = np.array([2, -0.5, -3], dtype), {"bounds": bounds, "multipliers": True}
+    shrunk = assert_follows(
+        nearest(lambda x: jnp.abs(x).sum(), **options), lambda c: c - jnp.clip(c, -1, 1), c
+    )
+    in_ball = nearest(lambda x: 0, constraints=lambda x: jnp.linalg.norm(x) - 1, **options)
+    projected = assert_follows(in_ball, lambda c: c / jnp.linalg.norm(c), c)
+    np.testing.assert_allclose(projected.multipliers.constraints, np.linalg.norm(c) - 1, 1e-5)
+    for found in (shrunk.multipliers, projected.multipliers):
+        assert not found.lower.any() and not found.upper.any()
+
+
 ruled_abs = jax.custom_vjp(jnp.abs)
 ruled_abs.defvjp(lambda x: (abs(x), x), lambda x, g: (jnp.sign(x) * g,))
 ruled_max = jax.custom_jvp(lambda x: x.max())

@@ -245,8 +245,8 @@ def projection(A, b):
     ("solve", "most"),
     [
         (fit_in_a_ball, 2000),
-        (projection, 3700),
-        (jax.grad(lambda A, b: fit_in_a_ball(A, b)[0], 1), 5900),
+        (projection, 3550),
+        (jax.grad(lambda A, b: fit_in_a_ball(A, b)[0], 1), 5450),
     ],
     ids=["cuts", "guess", "gradient"],
 )

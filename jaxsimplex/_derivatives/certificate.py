@@ -94,7 +94,7 @@ def _weighted_slope(problem: Problem, points: Array, rows: Array, weights: Array
             jnp.where(is_of(problem, row, name), slope, 0)
             for name, slope in zip(names, slopes, strict=True)
         )
-        return functools.reduce(jnp.add, own)
+        return functools.reduce(jnp.add, own, jnp.zeros_like(point))
 
     return dot(weights, jnp.where(weights[:, None] > 0, lax.map(gradient, (points, rows)), 0))
 

@@ -117,7 +117,7 @@ def _probe(
     subspace, slots, cuts, x = setting.subspace, model.slots, model.cuts, local.x
     kept = jnp.where(varies(problem, cuts.row), _KEPT * slots.multipliers, slots.multipliers)
     weights, force = slots.multipliers - kept, dot(kept, cuts.normal)
-    level = local.value + penalty(problem, setting, cuts, weights, local)
+    level = local.value + penalty(problem, cuts, weights, local)
     stride = jnp.sqrt(larger(spare, 0) / 2)
     ranks = jnp.cumsum(slots.is_free, dtype=jnp.int32)
     count = len(_WIDE) + jnp.where(spare > 0, jnp.maximum(2 * ranks[-1], 1), 0)
@@ -137,7 +137,7 @@ def _probe(
         there = evaluate(task, point, cuts.piece, weights)[0]
 
         terms = there.force * (point - x)
-        depth = level - there.value - penalty(problem, setting, cuts, weights, there) + terms.sum()
+        depth = level - there.value - penalty(problem, cuts, weights, there) + terms.sum()
         slopes = dot(slots.directions, subspace.reduce(there.force) + force)
         others = jnp.where(slots.is_free, jnp.where(here, 0, jnp.abs(slopes)) + doubts, 0)
         rises = jnp.sum(jnp.where(here, sign * slopes, 0) - others) >= 0

@@ -88,7 +88,7 @@ def _guess(problem: Problem, setting: Setting, num_slots: int, is_wanted: Array)
         local.is_finite & ~is_clean, lambda: _data_terms(problem, end), lambda: 0 * scale
     )
 
-    excess = excesses_at(setting, local)
+    excess = excesses_at(task, local)
     is_feasible = local.is_finite & jnp.all(excess <= 0) & jnp.all(setting.place(x) == x)
     if problem.num_constraints + problem.num_equalities and not forms.has_curved_rows:
         is_feasible = lax.cond(

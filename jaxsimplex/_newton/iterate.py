@@ -165,7 +165,10 @@ def _aimed(task: Task, seeds: Cut | None, state: Iterate) -> Iterate:
 
 def _onto_bounds(task: Task, cuts: Cut, point: Array) -> Array:
     """The point on the equalities, and exactly on those bounds of free variables that are held."""
-    setting, is_level = task.setting, dot(cuts.steepness, jnp.ones_like(point)) == 0
+    setting = task.setting
+    if not task.problem.structure.has_bounds:
+        return setting.place(point)
+    is_level = dot(cuts.steepness, jnp.ones_like(point)) == 0
     is_exact = is_of(task.problem, cuts.row, "bounds") & is_level
     sides = dot(is_exact.astype(point.dtype), cuts.normal)[: point.size]
     point = where((sides > 0) | (point > setting.upper), setting.upper, point)

@@ -26,23 +26,23 @@ class Arrival(NamedTuple):
 
 def backtrack(task: Task, state: Iterate) -> tuple[Arrival, Array, Array]:
     """Where it ends; that share of the way, or 0; and the number of tries."""
-    problem, setting, old, step = task.problem, task.setting, state.local, state.step
+    problem, old, step = task.problem, state.local, state.step
     cuts, weights, way = state.model.cuts, state.model.slots.multipliers, step.target - old.x
-    excess = penalty(problem, setting, cuts, weights, old)
+    excess = penalty(problem, cuts, weights, old)
     # Constraints may make the value rise. So what counts is how far the Lagrangian is above plan.
     allowed = 0.9 * larger(step.bend, larger(excess, 0) - step.rise)
     noise = DEFAULT_TOL[way.dtype.itemsize] * state.residuals.scale
 
     def attempt(carry: tuple[Arrival, Array, Array, Array]) -> tuple[Arrival, Array, Array, Array]:
         _, share, tries, _ = carry
-        x = smaller(larger(step.target - (1 - share) * way, setting.lower), setting.upper)
+        x = task.clipped(step.target - (1 - share) * way)
         x, ties = where(jnp.isfinite(x + way), x, old.x), _ties_after(task, state, share, tries > 0)
         new, pieces = evaluate(task, x, cuts.piece, weights, ties)
         is_good = new.is_finite & jnp.isfinite(step.rise)
         # A bound is often the edge of the domain too, and then nearly all of the way is good.
         shorter = where(tries == 0, jnp.full_like(share, 0.9), 0.3)
         if named(problem) or not is_own_model(problem):
-            above = new.value + penalty(problem, setting, cuts, weights, new) - old.value
+            above = new.value + penalty(problem, cuts, weights, new) - old.value
             above -= share * step.rise + (1 - share) * excess
             holds = (above <= share * allowed + noise) | (state.num_models == 0)
             fitted = smaller(larger(share * allowed / above / 2, 0.1), 0.5)

@@ -128,27 +128,23 @@ def rounded_from(model: Model) -> Array:
     return dot(where(slots.is_held, cuts.terms, 0), jnp.abs(slots.directions))
 
 
-def excesses(setting: Setting, rows: Array, x: Array) -> Array:
+def excesses(task: Task, rows: Array, x: Array) -> Array:
     """By how much each constraint, lower bound and upper bound is exceeded: row i + 1 at i."""
-    return jnp.concatenate([rows, setting.lower - x, x - setting.upper])
+    if task.problem.structure.has_bounds:
+        return jnp.concatenate([rows, task.setting.lower - x, x - task.setting.upper])
+    return rows if rows.size else jnp.full(1, -jnp.inf, x.dtype)  # a search needs one entry
 
 
-def excesses_at(setting: Setting, local: Local) -> Array:
-    return excesses(setting, local.rows, setting.subspace.lift(local.x))
+def excesses_at(task: Task, local: Local) -> Array:
+    return excesses(task, local.rows, task.setting.subspace.lift(local.x))
 
 
-def own_values(setting: Setting, cuts: Cut, local: Local) -> Array:
-    """The value of each cut's row, if that is a constraint or a bound."""
-    values = excesses_at(setting, local)
-    return values.at[jnp.clip(cuts.row - 1, 0, values.size - 1)].get(mode="promise_in_bounds")
-
-
-def penalty(problem: Problem, setting: Setting, cuts: Cut, weights: Array, local: Local) -> Array:
+def penalty(problem: Problem, cuts: Cut, weights: Array, local: Local) -> Array:
     """What curved constraints add to the Lagrangian. A row with no weight may be -inf."""
     if not problem.forms.has_curved_rows:
         return jnp.zeros_like(local.value)
     counts = is_of(problem, cuts.row, "constraints") & (weights > 0)
-    return where(counts, weights * own_values(setting, cuts, local), 0).sum()
+    return where(counts, weights * taken(local.rows, cuts.row - 1), 0).sum()
 
 
 def rebased(task: Task, cuts: Cut, old: Local, new: Local) -> Cut:
@@ -160,9 +156,8 @@ def rebased(task: Task, cuts: Cut, old: Local, new: Local) -> Cut:
     terms = dot(cuts.steepness, setting.subspace.sizes(new.x))
     if not are_affine:
         terms = where(is_affine, terms, cuts.terms + dot(cuts.steepness, jnp.abs(move)))
-    return cuts._replace(
-        height=where(is_affine, own_values(setting, cuts, new), carried), terms=terms
-    )
+    afresh = taken(excesses_at(task, new), cuts.row - 1)
+    return cuts._replace(height=where(is_affine, afresh, carried), terms=terms)
 
 
 def _hessian(

@@ -67,6 +67,8 @@ def is_verified(task: Task, end: Iterate) -> Array:
 def on_bounds(problem: Problem, setting: Setting, end: Iterate) -> Array:
     """Its point, exactly on each bound that it is within rounding of."""
     x, cuts = end.local.x, end.model.cuts
+    if not problem.structure.has_bounds:
+        return x
     terms = rounded_from(end.model)[: x.size]
     sizes = setting.subspace.sizes(jnp.abs(x) + smallest(problem))
     # At an ill-conditioned vertex, moving one variable by all of its error would break other rows.

@@ -25,10 +25,10 @@ from jaxsimplex._arrays import (
 )
 from jaxsimplex._newton.cuts import Cut, length_of, margin, seeded
 from jaxsimplex._newton.local import named, varies
-from jaxsimplex._newton.model import Model
+from jaxsimplex._newton.model import Model, excesses_at
 from jaxsimplex._newton.separation import Separator
 from jaxsimplex._newton.slots import pivot
-from jaxsimplex._oracle.rows import NO_ROW, first_wall_row, is_of
+from jaxsimplex._oracle.rows import NO_ROW, is_of
 from jaxsimplex._problem.problem import Problem
 
 # A held row is passed over until the pivots' errors exceed this many of its roundings.
@@ -84,7 +84,7 @@ def minimize_model(separator: Separator, model: Model, move: Array, most_steps: 
         cut, now = select(carry[1].is_due, carry, separated(carry[1].state))
         return cut, select(now.is_due, _toward(separator, cut, probes, now), now)
 
-    first = Pivoting(model, move, _held_rows(problem, model), no, no, jnp.int32(0), no, no)
+    first = Pivoting(model, move, _held_rows(separator, model), no, no, jnp.int32(0), no, no)
     if problem.is_on_cpu:
         return lax.while_loop(has_work, hold_one, first)
     # The same pivots in one loop, since an accelerator would wait at each test of the inner one.
@@ -131,12 +131,12 @@ def _toward(separator: Separator, cut: Cut, probes: bool, carry: _Approach) -> _
     return _Approach(state, multiplier + rise, is_possible & ~holds)
 
 
-def _held_rows(problem: Problem, model: Model) -> Array:
+def _held_rows(separator: Separator, model: Model) -> Array:
     """What is tolerated at first: rounding in affine rows that are held, and any in the others."""
-    cuts = model.cuts
+    problem, cuts = separator.task.problem, model.cuts
     is_exempt = is_of(problem, cuts.row, "bounds") | varies(problem, cuts.row)
     drifts = where(is_exempt, jnp.inf, _DRIFT * epsilon(cuts.terms) * cuts.terms)
-    zeros = jnp.zeros(first_wall_row(problem), drifts.dtype)
+    zeros = jnp.zeros(1 + excesses_at(separator.task, separator.local).size, drifts.dtype)
 
     def mark(slot: Array, tolerated: Array) -> Array:
         return with_entry(

@@ -37,18 +37,19 @@ def polish(
     scale = where(scale > 0, scale, 1)
     size = _size(problem, x, points[0], scale)
     setting = _with_inner_basis(problem, setting, x, size)
-    points = jax.vmap(lambda point: nudged(setting, point, size))(points)
+    task = Task(problem, setting, scale=scale)
+    points = jax.vmap(lambda point: nudged(task, point, size))(points)
     own = {
         name: where(is_of(problem, rows, name)[:, None], points, points[0])
         for name in named(problem)
     }
-    choices, gauge = naming.named_at(problem, nudged(setting, x, size), own, size)
+    choices, gauge = naming.named_at(problem, nudged(task, x, size), own, size)
     seeds, weights = jax.tree.map(
         lambda stack: stack if has_level(problem) else stack[1:], (Piece(rows, choices), weights)
     )
     if not has_level(problem):
         seeds = seeds._replace(row=where(seeds.row == OBJECTIVE, NO_ROW, seeds.row))
-    task = Task(problem, setting, None, gauge, scale)
+    task = task._replace(gauge=gauge)
     end = iterate(task, x, seeds, weights, is_wanted)
 
     is_exact, held = is_verified(task, end), end.model.cuts.piece
@@ -57,7 +58,7 @@ def polish(
         is_on_kink = jnp.any(is_repeated & is_of(problem, held.row, name))
         is_exact &= naming.is_faithful(problem, name, held.choices[name], is_on_kink)
     x = naming.on_simple_kinks(problem, on_bounds(problem, setting, end), gauge, resolution.tie(x))
-    x = where(is_exact, smaller(larger(x, setting.lower), setting.upper), end.local.x)
+    x = where(is_exact, task.clipped(x), end.local.x)
     return optimum_of(setting, end, is_exact), x, is_exact
 
 

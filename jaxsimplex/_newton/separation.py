@@ -11,7 +11,6 @@ from jaxsimplex._arrays import (
     entry,
     generic_direction,
     is_at,
-    larger,
     ratio,
     rough_argmax,
     smaller,
@@ -26,7 +25,6 @@ from jaxsimplex._newton.slots import Slots
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, span_of
-from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._pieces import naming
 
 
@@ -71,11 +69,11 @@ class Separator:
         return Piece(row, jax.tree.map(lambda stack: stack[-1], choices))
 
     def _row(self, target: Array, tolerated: Array) -> Cut:
-        setting, pull_back, (x, _, rows, *_) = self.task.setting, self.pull_back, self.local
+        pull_back, (x, _, rows, *_) = self.pull_back, self.local
         ahead = jnp.full_like(rows, -jnp.inf)
         if pull_back is not None:
             ahead = rows + jax.vjp(pull_back, jnp.zeros_like(rows))[1](target - x)[0]
-        excess = excesses(setting, ahead, target) - tolerated
+        excess = excesses(self.task, ahead, target) - tolerated
         index = rough_argmax(excess)
         is_violated, place = entry(excess, index) > 0, index - rows.size
         gradient = is_at(place - x.size, x.size).astype(x.dtype)
@@ -83,7 +81,7 @@ class Separator:
         if pull_back is not None:
             is_due = is_violated & (place < 0)
             gradient = lax.cond(is_due, lambda: column(pull_back, index, rows), lambda: gradient)
-        value = entry(excesses(setting, rows, x), index)
+        value = entry(excesses(self.task, rows, x), index)
         cut = cut_of(self.task, self.local, self._as_piece(index + 1), x, value, gradient)
         return cut.with_row(where(is_violated, cut.row, NO_ROW))
 
@@ -114,7 +112,7 @@ class Separator:
             probe = dot(where(slots.is_free, generic_direction(move), 0), slots.directions)
             probe *= ratio(resolution.probe(x), jnp.max(jnp.abs(probe[: x.size]) / size))
             point += where(is_probing, lift(probe[: x.size]), 0)
-        rows, choices, _ = naming.survey(problem, name, nudged(task.setting, point, size))
+        rows, choices, _ = naming.survey(problem, name, nudged(task, point, size))
         choices = naming.adapted(problem, name, choices, self.local.ties[name], strays=True)
         row, others = self._as_piece(span_of(problem, name)[0] + rough_argmax(rows))
         piece = Piece(row, others | {name: choices})
@@ -130,12 +128,13 @@ class Separator:
         return cut.with_row(where(is_new & (excess < jnp.inf), row, NO_ROW))
 
 
-def nudged(setting: Setting, point: Array, size: Array) -> Array:
+def nudged(task: Task, point: Array, size: Array) -> Array:
     """Within the bounds, and just off any kink that it is on."""
-    point = smaller(larger(point, setting.lower), setting.upper)
-    move = resolution.nudge(point) * size * generic_direction(point)
-    is_outside = (point + move < setting.lower) | (point + move > setting.upper)
-    return smaller(larger(point + where(is_outside, -move, move), setting.lower), setting.upper)
+    point, move = task.clipped(point), resolution.nudge(point) * size * generic_direction(point)
+    if task.problem.structure.has_bounds:
+        is_outside = (point + move < task.setting.lower) | (point + move > task.setting.upper)
+        move = where(is_outside, -move, move)
+    return task.clipped(point + move)
 
 
 def _worst(cuts: Cut, move: Array) -> Cut:

@@ -53,7 +53,7 @@ def _of_guess(task: Task, state: Iterate, now: Residuals, shrinks: Array) -> tup
     forms, eps, is_fresh = problem.forms, epsilon(local.x), state.num_uses == 1
     small = DEFAULT_TOL[local.x.dtype.itemsize] * now.scale
     is_tiny = now.energy < small / 100
-    is_feasible = jnp.all(excesses_at(task.setting, local) <= 0) | state.step.has_forgiven
+    is_feasible = jnp.all(excesses_at(task, local) <= 0) | state.step.has_forgiven
     is_done = ((now.error <= 2 * eps) | (is_tiny & ~shrinks & ~is_fresh)) & is_feasible
     is_done |= (state.num_uses >= _MOST_USES) & (now.energy < small)
     # It also needs cuts that were made near x, or at least are not rounded from afar.

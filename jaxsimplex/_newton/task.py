@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import natural_size
+from jaxsimplex._arrays import larger, natural_size, smaller
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._pieces.naming import Gauge
 from jaxsimplex._problem.problem import Problem
@@ -26,6 +26,10 @@ class Task(NamedTuple):
 
     def size_at(self, x: Array) -> Array:
         return natural_size(x) if self.gauge is None else self.gauge.size
+
+    def clipped(self, x: Array) -> Array:
+        lower, upper = self.setting.lower, self.setting.upper
+        return smaller(larger(x, lower), upper) if self.problem.structure.has_bounds else x
 
     def distance(self, x: Array, other: Array) -> Array:
         """As a share of the size of `x`."""

@@ -27,7 +27,8 @@ def span_of(problem: Problem, name: str) -> tuple[int, int]:
         counts = (functions.num_edges(problem, each)[0] for each in ("constraints", "objective"))
         return first_wall_row(problem), sum(counts)
     if name == "bounds":
-        return first_bound_row(problem), 2 * problem.start.size
+        count = 2 * problem.start.size if problem.structure.has_bounds else 0
+        return first_bound_row(problem), count
     return (OBJECTIVE, 1) if name == "objective" else (1, problem.num_constraints)
 
 
@@ -36,5 +37,6 @@ def is_of(problem: Problem, rows: Array, *names: str) -> Array:
     marks = [
         rows == first if count == 1 else (rows >= first) & (rows < first + count)
         for first, count in spans
+        if count
     ]
     return functools.reduce(jnp.logical_or, marks) if marks else jnp.zeros(rows.shape, bool)

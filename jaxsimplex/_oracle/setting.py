@@ -93,6 +93,8 @@ class Flaws(NamedTuple):
 def prepare(problem: Problem) -> tuple[Setting, Array, Flaws]:
     """The setting, the start within the bounds, and what is already known to be wrong."""
     lower, upper, start = problem.parameters.lower, problem.parameters.upper, problem.start
+    if not problem.structure.has_bounds:  # constants, which the compiler folds
+        lower, upper = jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf)
     is_finite = jnp.abs(start) < jnp.inf
     unreadable = jnp.any((lower != lower) | (upper != upper) | ~is_finite)
     conflict = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))

@@ -39,6 +39,8 @@ class Structure:
     refine: bool
     history: int
     feas_tol_given: bool
+    # Without any, the code that keeps them is not traced.
+    has_bounds: bool
     # That of `x0` and of the results; and that to work in, or None until the platform is known.
     given_dtype: np.dtype
     dtype: np.dtype | None
@@ -166,6 +168,7 @@ def read_problem(
         refine=refine,
         history=_read_history(history),
         feas_tol_given=feas_tol is not None,
+        has_bounds=bool(jax.tree.leaves(bounds)),
         given_dtype=dtype,
         dtype=working,
         one_kernel=is_one_kernel_on(),
