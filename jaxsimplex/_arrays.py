@@ -147,8 +147,8 @@ def where(condition: Array, if_true: Any, if_false: Any) -> Array:
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`where` over two trees, with a scalar condition."""
-    return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
+    """`where` over two trees, with a scalar condition. A leaf that they share is kept."""
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
 
 
 def repeat(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:

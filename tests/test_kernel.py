@@ -1,5 +1,6 @@
 """What fits one CPU kernel, and that stand-ins compute what XLA's own operations do."""
 
+import functools
 import logging
 
 import jax
@@ -80,6 +81,21 @@ def test_operations_in_a_kernel(function, dtype):
     for ours, right in zip(*map(jax.tree.leaves, (found, jitted(A))), strict=True):
         assert ours.dtype == right.dtype
         np.testing.assert_allclose(ours, right, atol=by_precision(dtype, 1e-4, 1e-12), rtol=0)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("unread", [0.0, -np.inf, np.nan])
+def test_a_kernel_that_loops_makes_every_call(count, unread, dtype):
+    """Whatever is in an argument that it never reads, and even for a result that reads none."""
+
+    def each(index, rows, _):
+        return rows[index].sum(), jnp.ones((), dtype)
+
+    rows = np.arange(4 * count, dtype=dtype).reshape(count, 4)
+    stacks = functools.partial(call_as_kernel, each, count=count)
+    np.testing.assert_array_equal(jax.jit(stacks)(rows, dtype.type(unread))[0], rows.sum(1))
+    ones = jax.jit(lambda *args: stacks(*args)[1])(rows, dtype.type(unread))
+    np.testing.assert_array_equal(ones, np.ones(count))
 
 
 def test_a_scatter_that_applies_a_function_has_no_stand_in():

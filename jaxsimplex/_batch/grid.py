@@ -85,18 +85,17 @@ class Grid(NamedTuple):
     def one_by_one(self, stage: Any, width: int | None = None) -> Any:
         """The results along one axis: in a kernel if they fit it, or else `width` at a time."""
 
-        def each(function: Any, leaves: list[Array]) -> Any:
-            fetch = self._replace(leaves=leaves).fetch
-            indices = jnp.arange(self.num_calls, dtype=jnp.int32)
-            return lax.map(lambda index: call(function, fetch(index)), indices)
+        def at(function: Any, index: Array, leaves: list[Array] = self.leaves) -> Any:
+            return call(function, self._replace(leaves=leaves).fetch(index))
 
-        if not self.fits(stage):
-            return self._in_groups(stage, width) if width else each(stage, self.leaves)
+        fits, count = self.fits(stage), self.num_calls
+        if width and not fits:
+            return self._in_groups(stage, width)
         # The loop around a kernel costs a few microseconds a turn, unless it is in the kernel too.
-        is_sized = not jax.export.is_symbolic_dim(self.num_calls)
-        if is_sized and fits_one_kernel(jax.jit(hoisted), self.one[0]):
-            return call_as_kernel(jax.jit(functools.partial(each, stage)), self.leaves)
-        return each(functools.partial(call_as_kernel, stage), self.leaves)
+        if fits and isinstance(count, int) and fits_one_kernel(jax.jit(hoisted), self.one[0]):
+            return call_as_kernel(functools.partial(at, stage), self.leaves, count=count)
+        function = functools.partial(call_as_kernel, stage) if fits else stage
+        return lax.map(functools.partial(at, function), jnp.arange(count, dtype=jnp.int32))
 
     def _in_groups(self, stage: Any, width: int) -> Any:
         """Unlike `lax.map` with a `batch_size`, this compiles once, and allows empty results."""

@@ -22,7 +22,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from jaxsimplex._arrays import zeros_like
+from jaxsimplex._arrays import with_entry, zeros_like
 from jaxsimplex._batch.stand_ins import is_split_by_xla, stand_in_for
 from jaxsimplex._leaves import leaves_and_tree, shapes_of
 from jaxsimplex._program.program import nested_jaxprs
@@ -74,10 +74,10 @@ def as_kernel(jitted: Any) -> Callable[..., Any]:
     return call
 
 
-def call_as_kernel(jitted: Any, *args: Any) -> Any:
-    """For a function that is known to fit."""
-    leaves = jax.tree.leaves(args)
-    traced, shapes = jax.make_jaxpr(jitted, return_shape=True)(*args)
+def call_as_kernel(jitted: Any, *args: Any, count: int = 0) -> Any:
+    """For one known to fit. With a `count`, it takes an index first, and results are stacked."""
+    leaves, index = jax.tree.leaves(args), [np.int32(0)] if count else []
+    traced, shapes = jax.make_jaxpr(jitted, return_shape=True)(*index, *args)
     function, (outputs, tree) = core.jaxpr_as_fun(_with_stand_ins(traced)), leaves_and_tree(shapes)
 
     @jax.jit
@@ -87,7 +87,11 @@ def call_as_kernel(jitted: Any, *args: Any) -> Any:
         # XLA aborts here on a parameter that it has optimized out of use. So all of them
         # feed a test that is always false, for reasons that it cannot see.
         total = functools.reduce(lax.add, map(_first_entry, arrays))
-        return lax.cond(total > total + 1, lambda: zeros_like(outputs), lambda: function(*inner))
+        never = total > total + 1
+        if not count:
+            return lax.cond(never, lambda: zeros_like(outputs), lambda: function(*inner))
+        span, zeros = (never.astype(np.int32), np.int32(count)), zeros_like(outputs, count)
+        return lax.fori_loop(*span, lambda k, done: with_entry(done, k, function(k, *inner)), zeros)
 
     # Without the barrier, XLA would copy constants in and leave their parameters unused.
     results = kernel(lax.optimization_barrier([_unsharded(x) for x in leaves if x.size]))
@@ -98,7 +102,7 @@ def call_as_kernel(jitted: Any, *args: Any) -> Any:
 def _first_entry(array: Any) -> Any:
     if array.ndim:
         array = lax.reshape(lax.slice(array, (0,) * array.ndim, (1,) * array.ndim), ())
-    return lax.convert_element_type(array.real if jnp.iscomplexobj(array) else array, np.float32)
+    return (array.real if jnp.iscomplexobj(array) else array).astype(jnp.result_type(float))
 
 
 def _first_unsupported(jaxpr: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, larger, ratio, select
-from jaxsimplex._batch.schedule import run, run_stage
+from jaxsimplex._batch.schedule import run
 from jaxsimplex._derivatives.conditions import Certificate, Unknowns, balance, certificate_of
 from jaxsimplex._derivatives.refine import refine
 from jaxsimplex._methods.simplex import Simplex
@@ -46,10 +46,8 @@ def solve_certified(
     history, result, clues = result.history, result._replace(history=None, clues=None), proof.clues
     if not problem.structure.method.is_bold:  # the second solve's guess did not give this x
         clues = clues._replace(optimum=None)
-    refined, optimum = run_stage(
-        refine, problem.with_structure(certify=True), result, clues, solved
-    )
-    certificate = certificate_of(problem, optimum, refined.value, solved)
+    refined, setting, optimum = refine(problem.with_structure(certify=True), result, clues, solved)
+    certificate = certificate_of(problem, optimum, setting, refined.value, solved)
     result = refined if refines else result._replace(is_exact=result.is_exact & refined.is_exact)
     result = result._replace(history=history)
     if not problem.structure.multipliers:
@@ -69,7 +67,7 @@ def multipliers_of(problem: Problem, certificate: Certificate, unknowns: Unknown
 
 def _conflict(problem: Problem, certificate: Certificate, ledger: Ledger, x: Array) -> Multipliers:
     """The weights that prove a problem infeasible. Those of the ledger's cuts sum to 1."""
-    setting, basis = certificate.optimum.setting, certificate.basis
+    setting, basis = certificate.setting, certificate.basis
     weights = ledger.weights
     rows = jnp.where((weights > 0) & (ledger.rows != OBJECTIVE), ledger.rows, NO_ROW)
     weights = jnp.where(rows == NO_ROW, 0, weights)

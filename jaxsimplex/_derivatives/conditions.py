@@ -41,15 +41,16 @@ class Certificate(NamedTuple):
     """Weighted pieces that prove a solution optimal."""
 
     optimum: Optimum
+    setting: Setting
     basis: Basis
     unknowns: Unknowns
     is_solved: Array
 
 
 def certificate_of(
-    problem: Problem, optimum: Optimum, value: Array, is_solved: Array
+    problem: Problem, optimum: Optimum, setting: Setting, value: Array, is_solved: Array
 ) -> Certificate:
-    subspace, matrix = optimum.setting.subspace, optimum.setting.equalities.matrix
+    subspace, matrix = setting.subspace, setting.equalities.matrix
     picks = jax.nn.one_hot(subspace.sources, len(matrix), dtype=matrix.dtype)
     square = dot(dot(picks, matrix), subspace.solved.T)
     basis = Basis(picks, invert(square) if square.size else Inverse(square, square))
@@ -57,11 +58,10 @@ def certificate_of(
     # Or a problem that is masked would still spread NaN through reverse mode.
     is_solved &= jnp.isfinite(optimum.weights.sum() + optimum.directions.sum())
     weights = where(is_solved, optimum.weights, 0)
-    found = Certificate(optimum, basis, Unknowns(optimum.x, value, weights, *zeros), is_solved)
-    multipliers, pins = balance(
-        optimum.setting, basis, conditions(problem, found, found.unknowns)[1].x
-    )
-    return found._replace(unknowns=found.unknowns._replace(equalities=multipliers, pins=pins))
+    unknowns = Unknowns(optimum.x, value, weights, *zeros)
+    found = Certificate(optimum, setting, basis, unknowns, is_solved)
+    multipliers, pins = balance(setting, basis, conditions(problem, found, unknowns)[1].x)
+    return found._replace(unknowns=unknowns._replace(equalities=multipliers, pins=pins))
 
 
 def balance(setting: Setting, basis: Basis, force: Array) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ def conditions(
 ) -> tuple[Array, Unknowns]:
     """The Lagrangian, and its gradient."""
     problem = hoisted(problem).with_structure(is_polish=True)
-    setting, pieces = certificate.optimum.setting, certificate.optimum.pieces
+    setting, pieces = certificate.setting, certificate.optimum.pieces
     names = ["objective"] * has_level(problem) + ["constraints", "bounds", "walls"]
     names = [name for name in names if span_of(problem, name)[1]]
     # A pinned variable follows the bound that presses on it.
@@ -109,7 +109,7 @@ def respond(
     remaining multipliers. Later ones refine the earlier parts. A force along a level direction,
     where the solution would jump, is dropped.
     """
-    (x, pieces, _, directions, is_free, setting), basis = certificate.optimum, certificate.basis
+    (x, pieces, _, directions, is_free), setting, basis, *_ = certificate
     subspace, is_real, has_level = setting.subspace, pieces.row != NO_ROW, is_free.size > x.size
 
     def corrected(change: Unknowns, _: None) -> tuple[Unknowns, None]:

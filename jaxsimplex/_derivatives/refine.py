@@ -1,10 +1,13 @@
 """Polish a result, and give the polished point as the answer if it is as good."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import epsilon, larger, select, smaller
+from jaxsimplex._batch.schedule import run_stage
 from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._newton.polish import Proof, polish
 from jaxsimplex._oracle import functions
@@ -18,28 +21,42 @@ from jaxsimplex._solver.loop import Clues, Result
 _ROUNDINGS = {4: 16, 8: 1000}
 
 
-@jax.jit
 def refine(
     problem: Problem, result: Result, clues: Clues, is_solved: Array
-) -> tuple[Result, Optimum]:
-    """The result at the polished point if that is as good, and the optimum in any case."""
+) -> tuple[Result, Setting, Optimum]:
+    """The result at the polished point if that is as good, and the optimum in its setting."""
+    changes, optimum = run_stage(_changes, problem, result, clues, is_solved)
+    result, setting = jax.tree.map(
+        lambda old, new: old if new is None else new, (result, clues.setting), changes
+    )
+    return result, setting, optimum
 
-    def polished(is_wanted: Array) -> tuple[Result, Optimum]:
-        proof = Proof(*clues.ledger)
-        optimum, x, is_exact = polish(
-            problem, clues.setting, result.x, result.scale, proof, is_wanted
+
+@jax.jit
+def _changes(
+    problem: Problem, result: Result, clues: Clues, is_solved: Array
+) -> tuple[Any, Optimum]:
+    """None stands for each array that stays, since to pass it through a kernel compiles a copy."""
+    before = result, clues.setting
+
+    def polished(is_wanted: Array) -> tuple[tuple[Result, Setting], Optimum]:
+        optimum, setting, x, is_exact = polish(
+            problem, clues.setting, result.x, result.scale, Proof(*clues.ledger), is_wanted
         )
-        return select(
-            is_wanted, _refined(problem, result, optimum.setting, x, is_exact), result
-        ), optimum
+        refined = _refined(problem, result, setting, x, is_exact)
+        return (select(is_wanted, refined, result), setting), optimum
 
     if clues.optimum is None:
-        return polished(is_solved)
-    if problem.structure.only_guess:
-        return result, clues.optimum
-    # Under `vmap` both branches run, and then the loop should end at once.
-    is_wanted = is_solved & ~result.is_exact
-    return lax.cond(result.is_exact, lambda _: (result, clues.optimum), polished, is_wanted)
+        after, optimum = polished(is_solved)
+    elif problem.structure.only_guess:
+        after, optimum = before, clues.optimum
+    else:
+        # Under `vmap` both branches run, and then the loop should end at once.
+        is_wanted = is_solved & ~result.is_exact
+        after, optimum = lax.cond(
+            result.is_exact, lambda _: (before, clues.optimum), polished, is_wanted
+        )
+    return jax.tree.map(lambda old, new: None if new is old else new, before, after), optimum
 
 
 def _refined(

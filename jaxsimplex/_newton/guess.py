@@ -107,7 +107,7 @@ def _guess(problem: Problem, setting: Setting, num_slots: int, is_wanted: Array)
 
     cuts = optimum = None
     if problem.structure.certify:
-        optimum = optimum_of(setting, end, is_exact).with_slots(x.size)
+        optimum = optimum_of(end, is_exact).with_slots(x.size)
         rows = jnp.pad(optimum.pieces.row, (1, 0), constant_values=OBJECTIVE)
         cuts = rows, jnp.pad(optimum.weights, (1, 0), constant_values=1)
         if naming.tables(problem):

@@ -63,18 +63,13 @@ def iterate(task: Task, start: Array, pieces: Piece, weights: Array, is_wanted: 
         **dict.fromkeys(("num_models", "num_uses", "num_short", "num_steps", "num_evals"), none),
     )
 
-    no_seeds = (
-        state.model.cuts.with_row(jnp.full_like(pieces.row, NO_ROW))
-        if seeded(task.problem)
-        else None
-    )
-
     def turn(state: Iterate) -> Iterate:
+        no_seeds = state.model.cuts.with_row(jnp.full_like(pieces.row, NO_ROW))
         # Under `vmap`, a branch would make a model for every step, and a loop only if one is due.
         state, seeds = lax.while_loop(
             lambda carry: (carry[0].stage == NEW) & stages.may_remodel(task, carry[0]),
             lambda carry: _remodelled(task, carry[0]),
-            (_arrived(task, state), no_seeds),
+            (_arrived(task, state), no_seeds if seeded(task.problem) else None),
         )
         aim = functools.partial(_aimed, task, seeds)
         return lax.cond(state.stage == SAME, aim, lambda same: same, state)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import epsilon, larger, select, smaller, where
+from jaxsimplex._arrays import epsilon, larger, smaller, where
 from jaxsimplex._newton import resolution
 from jaxsimplex._newton.local import Local, Piece, evaluate, is_own_model, named
 from jaxsimplex._newton.model import penalty, rounded_from
@@ -64,7 +64,8 @@ def backtrack(task: Task, state: Iterate) -> tuple[Arrival, Array, Array]:
         attempt,
         (before, jnp.ones_like(noise), jnp.int32(0), jnp.zeros((), bool)),
     )
-    return select(is_good, found, before), where(is_good, share, 0), tries
+    # A branch compiles to copies, and `select` to a loop for each array.
+    return lax.cond(is_good, lambda: found, lambda: before), where(is_good, share, 0), tries
 
 
 def _ties_after(task: Task, state: Iterate, share: Array, has_erred: Array) -> tuple[Array, Array]:

@@ -26,7 +26,6 @@ class Optimum(NamedTuple):
     weights: Array
     directions: Array
     is_free: Array
-    setting: Setting
 
     def with_slots(self, count: int) -> "Optimum":
         """With empty slots added, up to so many. Its pieces must have no choices."""
@@ -41,13 +40,13 @@ class Optimum(NamedTuple):
         )
 
 
-def optimum_of(setting: Setting, end: Iterate, is_exact: Array) -> Optimum:
+def optimum_of(end: Iterate, is_exact: Array) -> Optimum:
     _, slots, cuts = end.model
     weights = where(end.stage == CONVERGED, end.residuals.multipliers, slots.multipliers)
     weights = where(end.local.is_finite, where(cuts.row == NO_ROW, 0, weights), jnp.nan)
     # Short of the solution, the directions fit only the point that their model was made at.
     x = where(is_exact, end.local.x, end.origin)
-    return Optimum(x, cuts.piece, weights, slots.directions, slots.is_free, setting)
+    return Optimum(x, cuts.piece, weights, slots.directions, slots.is_free)
 
 
 def is_verified(task: Task, end: Iterate) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import entry, larger, ratio, rough_argmax, smaller, where, with_entry
+from jaxsimplex._arrays import larger, ratio, rough_argmax, smaller, taken, where
 from jaxsimplex._newton import resolution
 from jaxsimplex._newton.iterate import iterate
 from jaxsimplex._newton.local import Piece, has_level, named
@@ -30,8 +30,8 @@ class Proof(NamedTuple):
 
 def polish(
     problem: Problem, setting: Setting, x: Array, scale: Array, proof: Proof, is_wanted: Array
-) -> tuple[Optimum, Array, Array]:
-    """The optimum; its point, on its bounds and simple kinks; and whether it was verified."""
+) -> tuple[Optimum, Setting, Array, Array]:
+    """The optimum; its setting; its point, on its bounds and simple kinks; and if it is exact."""
     problem = problem.with_structure(is_polish=True)
     points, rows, weights = _objective_first(proof)
     scale = where(scale > 0, scale, 1)
@@ -59,7 +59,7 @@ def polish(
         is_exact &= naming.is_faithful(problem, name, held.choices[name], is_on_kink)
     x = naming.on_simple_kinks(problem, on_bounds(problem, setting, end), gauge, resolution.tie(x))
     x = where(is_exact, task.clipped(x), end.local.x)
-    return optimum_of(setting, end, is_exact), x, is_exact
+    return optimum_of(end, is_exact), setting, x, is_exact
 
 
 def _objective_first(proof: Proof) -> Proof:
@@ -67,9 +67,9 @@ def _objective_first(proof: Proof) -> Proof:
     weights = where(proof.rows == NO_ROW, 0, larger(proof.weights, 0))
     own = where(proof.rows == OBJECTIVE, weights, 0)
     proof = Proof(proof.points, where(weights > 0, proof.rows, NO_ROW), ratio(weights, own.sum()))
-    places = jnp.int32(0), rough_argmax(own)
-    first, best = (jax.tree.map(lambda stack, k=k: entry(stack, k), proof) for k in places)
-    return with_entry(with_entry(proof, places[1], first), places[0], best)
+    places, best = jnp.arange(own.size, dtype=jnp.int32), rough_argmax(own)
+    swapped = where(places == 0, best, where(places == best, 0, places))
+    return jax.tree.map(lambda stack: taken(stack, swapped), proof)
 
 
 def _size(problem: Problem, x: Array, point: Array, scale: Array) -> Array:
