@@ -120,6 +120,15 @@ def prepare(problem: Problem) -> tuple[Setting, Array, Flaws]:
     return setting._replace(pole_signs=poles.sides_of(problem, setting.place(start))), start, flaws
 
 
+def with_constants(problem: Problem, setting: Setting) -> Setting:
+    """The same, for a later stage. Absent bounds are constants again, which the compiler folds."""
+    if problem.structure.has_bounds:
+        return setting
+    lower, upper = (jnp.full_like(problem.start, end) for end in (-jnp.inf, jnp.inf))
+    subspace = setting.subspace if problem.num_equalities else whole_space(upper > 0, upper.dtype)
+    return setting._replace(lower=lower, upper=upper, subspace=subspace)
+
+
 def _preference(problem: Problem, lower: Array, upper: Array, start: Array) -> Array:
     """How willingly each variable is solved for.
 

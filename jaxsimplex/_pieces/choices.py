@@ -59,7 +59,9 @@ class Side(Choice):
 
     def follow(self, slots: Slots, choice: Array) -> list[Array]:
         first, *second = self.operands(slots)
-        sides = (first, second[0] if second else -first)
+        if not second:  # transposed, a choice between x and -x would be two sums
+            return [first * where(choice, jnp.ones((), first.dtype), -1)]
+        sides = (first, *second)
         return [where(choice, *(sides[::-1] if self.instruction.name == "min" else sides))]
 
 
