@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsimplex._arrays import dot, where, zeros_like
 from jaxsimplex._linear import Inverse, invert
@@ -112,8 +114,9 @@ def respond(
     (x, pieces, _, directions, is_free), setting, basis, *_ = certificate
     subspace, is_real, has_level = setting.subspace, pieces.row != NO_ROW, is_free.size > x.size
 
-    def corrected(change: Unknowns, _: None) -> tuple[Unknowns, None]:
-        left = jax.tree.map(jnp.add, error, times_matrix(change))
+    def corrected(change: Unknowns, has_begun: ArrayLike) -> tuple[Unknowns, None]:
+        made = lax.cond(has_begun, times_matrix, zeros_like, change)
+        left = jax.tree.map(jnp.add, error, made)
         move = -where(setting.lower == setting.upper, left.pins, 0)
         missed = left.equalities + dot(basis.picks, dot(setting.equalities.matrix, move))
         move -= dot(basis.inverse.solve(missed), subspace.solved)
@@ -124,4 +127,4 @@ def respond(
         more = Unknowns(move, level, -where(is_real, slopes, 0), *balance(setting, basis, left.x))
         return jax.tree.map(jnp.add, change, more), None
 
-    return lax.scan(corrected, zeros_like(error), length=4 + bool(len(basis.picks)))[0]
+    return lax.scan(corrected, zeros_like(error), np.arange(4 + bool(len(basis.picks))) > 0)[0]

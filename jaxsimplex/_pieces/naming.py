@@ -134,11 +134,20 @@ def on_simple_kinks(problem: Problem, x: Array, gauge: Gauge, radius: float) -> 
             shifts = jnp.outer(switch / one, first)
             is_simple = jnp.abs(across - along) < radius * jnp.abs(across)
             is_simple &= jnp.abs(shifts) <= radius * gauge.size[None]
-            shifts = where(is_simple, shifts, 0)
-            up, down = jnp.max(shifts, 0, initial=0), jnp.min(shifts, 0, initial=0)
+            up, down = _extremes(where(is_simple, shifts, 0))
             shift = where(up > 0, up, where(down < 0, down, shift))
         x -= shift
     return where(jnp.abs(x) <= radius * gauge.size / 64, 0, x) if tables(problem) else x
+
+
+def _extremes(rows: Array) -> tuple[Array, Array]:
+    """The most and the least of each column and zero. Apart, XLA splits each in two stages."""
+
+    def joined(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.max(one[0], other[0]), lax.min(one[1], other[1])
+
+    zero = jnp.zeros((), rows.dtype)
+    return lax.reduce((rows, rows), (zero, zero), joined, (0,))
 
 
 def _without_squared(problem: Problem, name: str, rates: ByKey, x: Array) -> ByKey:
