@@ -209,6 +209,30 @@ def test_a_degenerate_vertex_lies_on_its_bounds():
 
 
 @pytest.mark.slow
+def test_a_vertex_of_a_pin_equalities_and_rows_moves_by_their_inverse(dtype):
+    rng = np.random.default_rng(0)
+    rows = np.vstack([np.eye(1, 6), rng.normal(size=(5, 6))]).astype(dtype)
+    data = np.array([rng.normal(size=6), -rng.uniform(1, 2, 6) @ rows], dtype)
+
+    def solve(data):
+        sides, cost = data
+        found = minimize(
+            lambda x: cost @ x,
+            0 * cost,
+            equalities=lambda x: (rows @ x - sides)[1:3],
+            constraints=lambda x: (rows @ x - sides)[3:],
+            bounds=tuple(jnp.full_like(cost, far).at[0].set(sides[0]) for far in (-np.inf, np.inf)),
+            multipliers=True,
+        )
+        return found.x, jnp.append(found.multipliers.equalities, found.multipliers.constraints)
+
+    x, multipliers = jax.jit(jax.jacrev(solve))(data)
+    inverse, tolerance = np.linalg.inv(rows), by_precision(dtype, 1e-5, 1e-12)
+    np.testing.assert_allclose(x[:, 0], inverse, atol=tolerance)
+    np.testing.assert_allclose(multipliers[:, 1], -inverse.T[1:], atol=tolerance)
+
+
+@pytest.mark.slow
 def test_a_stiff_hinge_that_is_barely_off_is_not_kept_on():
     """Were it on, with its weight of 1e6, x would be 1e-10 beyond its edge."""
     errors, solutions = derivatives.errors("hinges", 8, 1024, 1225, "float64")

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxsimplex._arrays import dot, where, zeros_like
 from jaxsimplex._linear import Inverse, invert
-from jaxsimplex._newton.local import has_level, piece_values
+from jaxsimplex._newton.local import has_hessian, has_level, piece_values
 from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.hoist import hoisted
@@ -103,13 +103,17 @@ def conditions(
 
 
 def respond(
-    certificate: Certificate, times_matrix: Callable[[Unknowns], Unknowns], error: Unknowns
+    problem: Problem,
+    certificate: Certificate,
+    times_matrix: Callable[[Unknowns], Unknowns],
+    error: Unknowns,
 ) -> Unknowns:
     """The change of the unknowns that cancels an error in the conditions.
 
     Each correction settles one more part: the equalities and pins, then x, the weights, and the
-    remaining multipliers. Later ones refine the earlier parts. A force along a level direction,
-    where the solution would jump, is dropped.
+    remaining multipliers. With no Hessian the weights do not wait for x, so two settle them all.
+    Later ones refine the earlier parts. A force along a level direction, where the solution would
+    jump, is dropped.
     """
     (x, pieces, _, directions, is_free), setting, basis, *_ = certificate
     subspace, is_real, has_level = setting.subspace, pieces.row != NO_ROW, is_free.size > x.size
@@ -127,4 +131,6 @@ def respond(
         more = Unknowns(move, level, -where(is_real, slopes, 0), *balance(setting, basis, left.x))
         return jax.tree.map(jnp.add, change, more), None
 
-    return lax.scan(corrected, zeros_like(error), np.arange(4 + bool(len(basis.picks))) > 0)[0]
+    is_curved = has_hessian(problem.with_structure(is_polish=True))
+    count = 4 + bool(len(basis.picks)) if is_curved else 3
+    return lax.scan(corrected, zeros_like(error), np.arange(count) > 0)[0]

@@ -184,7 +184,7 @@ def _cancelling(
         def product(change: Unknowns) -> Unknowns:
             return unravel(-times_matrix(ravel_pytree(change)[0]))
 
-        return ravel_pytree(respond(certificate, product, unravel(error)))[0]
+        return ravel_pytree(respond(problem, certificate, product, unravel(error)))[0]
 
     return unravel(lax.custom_linear_solve(times_matrix, vector, solve, symmetric=True))
 
