@@ -112,7 +112,8 @@ class Simplex(Method):
         share, way = where(is_careful, 1, region.stride), -dot(moves, cone.rays)
         if inner is not None:
             # On a constraint through the best point, the rays' errors could fail every query.
-            inward = _INWARD * region.caution * ratio(cone.gap, cone.gap + inner[1])
+            gap = cone.gap
+            inward = _INWARD * region.caution * ratio(gap, gap + inner[1])
             way += where(is_careful, 0, inward) * inner[0]
         return share * way, -share * dot(moves, cone.weights), moves
 

@@ -93,13 +93,15 @@ class Flaws(NamedTuple):
 def prepare(problem: Problem) -> tuple[Setting, Array, Flaws]:
     """The setting, the start within the bounds, and what is already known to be wrong."""
     lower, upper, start = problem.parameters.lower, problem.parameters.upper, problem.start
-    if not problem.structure.has_bounds:  # constants, which the compiler folds
-        lower, upper = jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf)
     is_finite = jnp.abs(start) < jnp.inf
-    unreadable = jnp.any((lower != lower) | (upper != upper) | ~is_finite)
-    conflict = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
-    lower = where(lower > -NO_BOUND, lower, -jnp.inf)
-    upper = where(upper < NO_BOUND, upper, jnp.inf)
+    if problem.structure.has_bounds:
+        unreadable = jnp.any((lower != lower) | (upper != upper) | ~is_finite)
+        conflict = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+        lower = where(lower > -NO_BOUND, lower, -jnp.inf)
+        upper = where(upper < NO_BOUND, upper, jnp.inf)
+    else:  # constants, which the compiler folds
+        unreadable, conflict = jnp.any(~is_finite), jnp.zeros((), bool)
+        lower, upper = jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf)
     start = smaller(larger(where(is_finite, start, 0), lower), upper)
 
     sides, size = jnp.abs(jnp.concatenate([lower, upper])), larger(jnp.abs(start).max(), 1)

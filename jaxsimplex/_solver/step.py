@@ -54,17 +54,17 @@ _AHEAD = 1.5
 def begin_round(problem: Problem, setting: Setting, state: State) -> Round:
     method, plan, opening = problem.structure.method, state.plan, state.plan.opening
     room, zero = room_in(setting, plan.box, opening.x), jnp.zeros_like(opening.value)
-    rounding = CHARGE * problem.function_eps * opening.terms + opening.extra_error
+    rounding, one = CHARGE * problem.function_eps * opening.terms + opening.extra_error, zero + 1
     return Round(
         best=opening,
         scale=plan.scale,
         terms=zero,
         region=method.begin(
-            Facet(opening.slope, zero + 1, rounding, rounding, zero), room, plan.is_careful
+            Facet(opening.slope, one, rounding, rounding, zero), room, plan.is_careful
         ),
         tally=state.tally,
         has_work=jnp.ones((), bool),
-        retreat=zero + 1,
+        retreat=one,
         milestone=zero + jnp.inf,
         patience=jnp.int32(1),
         influence=_influence(plan, opening),
