@@ -134,8 +134,8 @@ def draw_lad(rng, n):
 
 
 def kinked(draw, smooth, switches):
-    def solve(d):
-        return with_cost(lambda x, d: smooth(x, d) + jnp.abs(switches(x, d)).sum(), d)
+    def solve(d, **options):
+        return with_cost(lambda x, d: smooth(x, d) + jnp.abs(switches(x, d)).sum(), d, **options)
 
     return switched(draw, solve, lambda x, _, d: smooth(x, d), switches)
 
@@ -204,9 +204,11 @@ def cvar(x, d):
     return RIDGE * x[:-1] @ x[:-1] + jnp.maximum(cvar_losses(x, d), 0).sum() / TAIL
 
 
-def solve_cvar(d):
+def solve_cvar(d, **options):
     lower = jnp.zeros_like(d["cost"]).at[-1].set(-jnp.inf)
-    return with_cost(cvar, d, equalities=lambda x: x[:-1].sum() - 1, bounds=(lower, None))
+    return with_cost(
+        cvar, d, equalities=lambda x: x[:-1].sum() - 1, bounds=(lower, None), **options
+    )
 
 
 def cvar_kind():
@@ -326,11 +328,16 @@ EYE, norm = np.eye(3), jnp.linalg.norm
 
 KINDS = {
     "qp": switched(
-        draw_qp, lambda d: with_cost(bowl, d, constraints=lambda x: rows(x, d)), just_bowl, rows
+        draw_qp,
+        lambda d, **options: with_cost(bowl, d, constraints=lambda x: rows(x, d), **options),
+        just_bowl,
+        rows,
     ),
     "cone": switched(
         draw_cone,
-        lambda d: with_cost(nothing, d, constraints=lambda x: cone_rows(x, d)),
+        lambda d, **options: with_cost(
+            nothing, d, constraints=lambda x: cone_rows(x, d), **options
+        ),
         nothing,
         cone_rows,
     ),
@@ -338,12 +345,17 @@ KINDS = {
     "lad": kinked(draw_lad, nothing, rows),
     "entropy": switched(
         draw_entropy,
-        lambda d: with_cost(entropy, d, 1.0, equalities=lambda x: rows(x, d), bounds=(0, None)),
+        lambda d, **options: with_cost(
+            entropy, d, 1.0, equalities=lambda x: rows(x, d), bounds=(0, None), **options
+        ),
         entropy,
         rows,
     ),
     "barrier": switched(
-        draw_barrier, lambda d: with_cost(barrier, d), lambda x, _, d: barrier(x, d), rows
+        draw_barrier,
+        lambda d, **options: with_cost(barrier, d, **options),
+        lambda x, _, d: barrier(x, d),
+        rows,
     ),
     "cvar": cvar_kind(),
     "variation": kinked(
@@ -353,7 +365,7 @@ KINDS = {
     ),
     "hinges": switched(
         draw_hinges,
-        lambda d: with_cost(hinges, d),
+        lambda d, **options: with_cost(hinges, d, **options),
         lambda x, prices, d: bowl(x, d) - jnp.sum(prices**2 / stiffness(prices.size)) / 4,
         rows,
     ),

@@ -3,10 +3,13 @@
 Three parameters move all of a problem's data. The reference solves and differentiates the
 optimality system of the planted active set, in float64, for the data as they were rounded. Errors
 are relative to the largest entry of that derivative. Condition numbers go up to 1,000, and a weight
-or a slack may be as near as 1e-4 to a change of active set.
+or a slack may be as near as 1e-4 to a change of active set. The kinds in `untidy_derivatives` have
+closed forms instead. No derivative may be both finite and off.
 """
 
 import argparse
+import functools
+import itertools
 import sys
 import zlib
 
@@ -15,11 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsimplex
-from benchmarks import active_sets
+from benchmarks import active_sets, untidy_derivatives
 from benchmarks.common import print_header, print_row
+from benchmarks.sweep import PRECISIONS
 
 KINDS = active_sets.KINDS | active_sets.SPELLINGS
 TOLERANCES = {"float32": 1e-4, "float64": 1e-6}
+# A derivative that is finite and not `exact` is off if its error is more than this.
+WITHHELD_TOLERANCE = 1e-3
 PARAMETERS, NEWTON_STEPS = 3, 6
 
 
@@ -69,48 +75,83 @@ def planted(name, size, count, seed, dtype):
     return jax.tree.map(lambda leaf: leaf[holds][:count], known)
 
 
-def errors(name, size, count, seed, dtype):
-    """The worse of the two relative errors for each problem, and the solutions."""
+def relative_errors(found, right):
+    """For each problem, as a share of the largest entry. It is NaN where the derivative is."""
+    count = len(right)
+    return np.abs(found - right).reshape(count, -1).max(1) / np.abs(right).reshape(count, -1).max(1)
+
+
+def errors(name, size, count, seed, dtype, working=None):
+    """The worse of the relative errors for each problem, and the solutions."""
+    if name in untidy_derivatives.KINDS:
+        return untidy_errors(name, size, count, seed, dtype, working)
     given, right = planted(name, size, count, seed, dtype)
 
     def derivatives(data, directions):
         def solved(theta):
-            solution = KINDS[name].solve(moved(data, directions, theta))
+            solution = KINDS[name].solve(moved(data, directions, theta), dtype=working)
             return (solution.x, solution.value), solution
 
         return jax.jacrev(solved, has_aux=True)(jnp.zeros(PARAMETERS, dtype))
 
     with jax.enable_x64(dtype == "float64"):
         found, solutions = jax.tree.map(np.asarray, jaxsimplex.batched(derivatives)(*given))
-    shares = (
-        np.abs(ours - theirs).reshape(count, -1).max(1) / np.abs(theirs).reshape(count, -1).max(1)
-        for ours, theirs in zip(found, right, strict=True)
+    # The value may have a derivative where x has none, and then that must be right.
+    of_x, of_value = map(relative_errors, found, right)
+    is_lone = np.isnan(of_x) & (of_value > WITHHELD_TOLERANCE)
+    return np.where(is_lone, of_value, np.maximum(of_x, of_value)), solutions
+
+
+def untidy_errors(name, size, count, seed, dtype, working):
+    draw, solve = untidy_derivatives.KINDS[name]
+    rng = np.random.default_rng([seed, zlib.crc32(name.encode()), size])
+    data, right = jax.tree.map(
+        lambda *leaves: np.stack(leaves), *(draw(rng, size) for _ in range(count))
     )
-    return np.maximum(*shares), solutions
+
+    def solved(*data):
+        solution = solve(*data, functools.partial(jaxsimplex.minimize, dtype=working))
+        return solution.x, solution
+
+    # A `while_loop` has no reverse mode.
+    slopes = jaxsimplex.batched(jax.jacfwd(solved, has_aux=True))
+    with jax.enable_x64(dtype == "float64"):
+        found, solutions = jax.tree.map(np.asarray, slopes(*(part.astype(dtype) for part in data)))
+    return relative_errors(found, right), solutions
 
 
 def main():
+    every = [*KINDS, *untidy_derivatives.KINDS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1024, help="for each kind and size")
     parser.add_argument("--sizes", type=int, nargs="+", default=[8])
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
-    parser.add_argument("--dtypes", nargs="+", default=list(TOLERANCES))
+    parser.add_argument("--kinds", nargs="+", default=every, choices=every)
+    parser.add_argument("--precisions", nargs="+", default=list(PRECISIONS), choices=PRECISIONS)
     options = parser.parse_args()
-    names = "Problems", "Unsolved", "Exact", "Exact but off", "Worst exact", "Others off"
+    names = (
+        "Problems",
+        "Unsolved",
+        "Exact",
+        "Finite",
+        "Finite but off",
+        "Worst exact",
+        "Worst finite",
+    )
     print_header("Precision", "Kind", *names)
     is_short = False
-    for dtype in options.dtypes:
-        for kind in options.kinds:
-            runs = [errors(kind, n, options.count, options.seed, dtype) for n in options.sizes]
-            parts = ((error, solutions.success, solutions.exact) for error, solutions in runs)
-            error, success, exact = map(np.concatenate, zip(*parts, strict=True))
-            is_off = ~(error <= TOLERANCES[dtype])
-            counts = error.size, np.sum(~success), f"{exact.mean():.2%}", np.sum(is_off & exact)
-            worst = f"{error[exact].max(initial=0):.0e}"
-            print_row(dtype, kind, *counts, worst, np.sum(is_off & success & ~exact))
-            least = 0.9 if kind in active_sets.SPELLINGS else 0.99
-            is_short |= np.any(is_off & exact) or exact.mean() < least
+    for precision, kind in itertools.product(options.precisions, options.kinds):
+        dtype, working = PRECISIONS[precision]
+        runs = [errors(kind, n, options.count, options.seed, dtype, working) for n in options.sizes]
+        parts = ((error, solutions.success, solutions.exact) for error, solutions in runs)
+        error, success, exact = map(np.concatenate, zip(*parts, strict=True))
+        is_finite = ~np.isnan(error)
+        is_off = np.where(exact, ~(error <= TOLERANCES[dtype]), error > WITHHELD_TOLERANCE)
+        shares = (f"{marks.mean():.2%}" for marks in (exact, is_finite))
+        worst = (f"{error[marks].max(initial=0):.0e}" for marks in (exact, is_finite))
+        print_row(precision, kind, error.size, np.sum(~success), *shares, is_off.sum(), *worst)
+        least = 0.9 if kind in active_sets.SPELLINGS else 0.99
+        is_short |= is_off.any() or (kind in KINDS and not working and exact.mean() < least)
     sys.exit(bool(is_short))
 
 

@@ -4,6 +4,7 @@ Rounding is allowed 4 eps times the size of the Lagrangian's terms at the soluti
 false if the exact objective at its x exceeds the optimum by more than that plus the tolerance,
 or if x lies outside a constraint by more than feas_tol, relative to max(|x|, 1) or x's unit.
 A verdict is wrong if it is neither the truth nor an admission (PRECISION_LIMIT, MAX_STEPS).
+Untidy data are exact in float32, so there the value and the bound get only the working dtype's eps.
 """
 
 import argparse
@@ -16,12 +17,14 @@ import jax
 import numpy as np
 
 import jaxsimplex
-from benchmarks import planted, written
+from benchmarks import planted, untidy, written
 from benchmarks.common import print_header, print_row
 from jaxsimplex import Status
 
 FAULTS = ("false success", "invalid bound", "wrong verdict")
-KINDS = (*planted.KINDS, *written.KINDS)
+# These kinds have no variants, and each says how it is drawn and solved.
+PLAIN_KINDS = written.KINDS | untidy.KINDS
+KINDS = (*planted.KINDS, *PLAIN_KINDS)
 ADMISSIONS = (Status.PRECISION_LIMIT, Status.MAX_STEPS)
 TOLERANCES = {"float32": (1e-5, 3e-5), "float64": (1e-8, 1e-9)}
 # The dtype of the data, and that to work in.
@@ -76,11 +79,33 @@ def judge_written(known, solution, dtype):
     }
 
 
+def judge_untidy(held, solution, dtype, working):
+    status, bound = Status(int(solution.status)), float(solution.lower_bound)
+    found = {
+        "right": status == held.status,
+        "wrong verdict": status not in (held.status, *ADMISSIONS),
+        "false success": status == Status.OPTIMAL,
+        "invalid bound": held.status == Status.UNBOUNDED and bound > -np.inf,
+    }
+    if held.status != Status.OPTIMAL:
+        return found
+    # The point is rounded to the data's dtype, which costs more than the arithmetic does.
+    of_point, of_work = (4 * float(np.finfo(each).eps) for each in (dtype, working or "float64"))
+    allowed = TOLERANCES[dtype][0] * max(abs(held.optimum), 1)
+    share = max(of_point, TOLERANCES[working or "float64"][1])
+    miss = float(solution.value) - held.optimum
+    excess = held.exact(np.asarray(solution.x, float), share) - held.optimum
+    found["invalid bound"] = not bound <= held.optimum + of_work * held.terms
+    found["false success"] &= not (
+        max(miss, -miss / 10) <= allowed + of_work * held.terms
+        and excess <= allowed + of_point * held.terms
+    )
+    return found
+
+
 @functools.cache
 def solver(kind, guess, working):
-    own = (
-        written.KINDS[kind][1] if kind in written.KINDS else functools.partial(planted.solve, kind)
-    )
+    own = PLAIN_KINDS[kind][1] if kind in PLAIN_KINDS else functools.partial(planted.solve, kind)
     options = {"method": jaxsimplex.Simplex(newton=guess == "on"), "dtype": working}
     minimize = functools.partial(jaxsimplex.minimize, **options)
     return jaxsimplex.batched(functools.partial(own, minimize=minimize))
@@ -97,8 +122,8 @@ def solve_all(solve, problems, dtype):
 def draw(kind, size, count, seed):
     """`count` problems of every variant, and the variant of each."""
     rng = np.random.default_rng([seed, KINDS.index(kind), size])
-    if kind in written.KINDS:
-        return [written.KINDS[kind][0](rng, size) for _ in range(count)], [kind] * count
+    if kind in PLAIN_KINDS:
+        return [PLAIN_KINDS[kind][0](rng, size) for _ in range(count)], [kind] * count
     variants = np.repeat(planted.VARIANTS, count)
     return [planted.draw(rng, kind, variant, size) for variant in variants], variants
 
@@ -109,6 +134,8 @@ def judged(kind, problems, dtype, guess="on", working=None):
     for (data, truth), solution in zip(problems, solutions, strict=True):
         if kind in written.KINDS:
             yield judge_written(truth, solution, dtype), solution
+        elif kind in untidy.KINDS:
+            yield judge_untidy(truth, solution, dtype, working), solution
         else:
             yield judge(kind, data, truth, solution, dtype), solution
 
@@ -116,7 +143,7 @@ def judged(kind, problems, dtype, guess="on", working=None):
 def tallies(dtype, working, options):
     """For each setting of the guess and each variant, how often each thing was found."""
     tally = collections.defaultdict(collections.Counter)
-    for kind, size in itertools.product(KINDS, options.sizes):
+    for kind, size in itertools.product(options.kinds, options.sizes):
         problems, variants = draw(kind, size, options.count, options.seed)
         for guess in options.guess:
             results = zip(variants, judged(kind, problems, dtype, guess, working), strict=True)
@@ -132,6 +159,7 @@ def main():
     parser.add_argument("--count", type=int, default=256, help="for each kind, variant and size")
     parser.add_argument("--sizes", type=int, nargs="+", default=[2, 5, 12])
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
     parser.add_argument("--precisions", nargs="+", default=list(PRECISIONS), choices=PRECISIONS)
     parser.add_argument("--guess", nargs="+", default=["on", "off"], choices=["on", "off"])
     options = parser.parse_args()
@@ -141,8 +169,7 @@ def main():
         dtype, working = PRECISIONS[precision]
         with jax.enable_x64(dtype == "float64"):
             tally = tallies(dtype, working, options)
-        for key in itertools.product(options.guess, (*planted.VARIANTS, *written.KINDS, "all")):
-            counts = tally[key]
+        for key, counts in sorted(tally.items(), key=lambda item: item[0][1] == "all"):
             right, steps = (counts[name] / counts["count"] for name in ("right", "steps"))
             cells = (
                 counts["count"],

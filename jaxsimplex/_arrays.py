@@ -207,3 +207,9 @@ def generic_direction(like: Any) -> Any:
     """A fixed vector in (-1, 1) that shares no symmetry with anything a user would write."""
     golden = (1 + 5**0.5) / 2
     return (2 * (golden * np.arange(1, like.size + 1) ** 2 % 1) - 1).astype(like.dtype)
+
+
+def generic_parts(like: Any) -> Any:
+    """The same with no entry under a half, for a test that must not pass over any of them."""
+    direction = generic_direction(like)
+    return (direction + np.sign(direction)) / 2

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import select
+from jaxsimplex._arrays import select, where
 from jaxsimplex._leaves import reveal
 from jaxsimplex._oracle.hoist import hoisted
 from jaxsimplex._oracle.setting import Setting
@@ -15,7 +14,7 @@ from jaxsimplex._problem.precision import packed, unpacked, work_on
 from jaxsimplex._problem.problem import Problem, read_problem
 from jaxsimplex._report import report, summarize
 from jaxsimplex._solution import Solution, Status, code
-from jaxsimplex._solver import loop, state
+from jaxsimplex._solver import loop, readings, state
 from jaxsimplex._solver.step import begin_round, step
 
 
@@ -99,8 +98,6 @@ def _step(problem: Problem, given: State) -> State:
 
 def _summary(problem: Problem, given: State) -> Solution:
     problem, now = hoisted(problem), unpacked(problem, given)
-    paused = loop.review(problem, *now).evidence._replace(
-        status=jnp.asarray(code(Status.MAX_STEPS))
-    )
-    evidence = select(now.done, now.search.evidence, paused)
+    evidence = readings.outcome(problem, select(now.done, now.search, loop.review(problem, *now)))
+    evidence = evidence._replace(status=where(now.done, evidence.status, code(Status.MAX_STEPS)))
     return summarize(problem, loop.finish(problem, now.setting, evidence, now.current.tally, None))

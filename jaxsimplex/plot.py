@@ -107,10 +107,12 @@ def _read(problem: Problem, state: State) -> tuple[Any, ...]:
     """The free variables, the box, whether there is a simplex yet, and its vertices."""
 
     def read(problem: Problem, state: State) -> tuple[Any, ...]:
-        setting, (_, _, plan, _), current = unpacked(problem, state)
+        setting, search, current = unpacked(problem, state)
         corners = current.best.x[None] + vertices_of(current.region.cone)
         has_simplex = current.best.tier > Tier.NOWHERE
-        return as_given(problem, (setting.subspace.free, *plan.box[:2], has_simplex, corners))
+        return as_given(
+            problem, (setting.subspace.free, *search.plan.box[:2], has_simplex, corners)
+        )
 
     return work_on(read, problem, state)
 

@@ -1,5 +1,6 @@
 """Each entry of the table of primitives, checked against numbers."""
 
+import functools
 import inspect
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import sparse
 from jax.extend import core
 from jax.extend.core import primitives
 
@@ -15,7 +17,7 @@ from jaxsimplex._program.table import TABLE, Bend, Shape, facts_of
 
 PUBLIC = {
     each.name
-    for module in (lax, lax.linalg, primitives)
+    for module in (lax, lax.linalg, primitives, sparse)
     for each in vars(module).values()
     if isinstance(each, core.Primitive)
 }
@@ -30,9 +32,22 @@ def definite(a):
     return a.reshape(2, 2) + a.reshape(2, 2).T + 30 * np.eye(2)
 
 
+def stored(kind, a):
+    """A full 2 × 2 matrix in one of the sparse formats."""
+    rows, columns, starts = np.int32([0, 0, 1, 1]), np.int32([0, 1, 0, 1]), np.int32([0, 2, 4])
+    indices = {"BCOO": [np.c_[rows, columns]], "COO": [rows, columns]}.get(kind, [columns, starts])
+    return getattr(sparse, kind)((a, *indices), shape=(2, 2))
+
+
 # Calls on vectors of four floats, for the primitives whose namesake in `lax` takes anything else.
 CALLS = {
     "add_any": lambda a, b: jax.linear_transpose(lambda x: (x, x), a)((a, b))[0],
+    "bcoo_dot_general": lambda a, b: stored("BCOO", a) @ b[:2],
+    "bcsr_dot_general": lambda a, b: stored("BCSR", a) @ b[:2],
+    "coo_matmat": lambda a, b: stored("COO", a) @ b.reshape(2, 2),
+    "coo_matvec": lambda a, b: stored("COO", a) @ b[:2],
+    "csr_matmat": lambda a, b: stored("CSR", a) @ b.reshape(2, 2),
+    "csr_matvec": lambda a, b: stored("CSR", a) @ b[:2],
     "broadcast_in_dim": lambda a: jnp.broadcast_to(a, (2, 4)),
     "cholesky": lambda a: lax.linalg.cholesky(definite(a), symmetrize_input=False),
     "concatenate": lambda a, b: jnp.concatenate([a, b]),
@@ -101,7 +116,8 @@ class Primitive:
         self.count = sum(each.default is each.empty for each in parameters)
         traced = jax.make_jaxpr(call)(*np.ones((self.count, 4)))
         assert name in {equation.primitive.name for equation in all_equations(traced)}
-        self.call = jax.jit(jax.vmap(lambda operands: jnp.ravel(call(*operands))))
+        # Not `vmap`, which some sparse products lack.
+        self.call = jax.jit(functools.partial(lax.map, lambda each: jnp.ravel(call(*each))))
         self.rng = np.random.default_rng(0)
 
     def __call__(self, operands):
@@ -135,7 +151,7 @@ def test_what_is_not_known_is_the_worst_case():
 @pytest.mark.parametrize("name", CLAIMING)
 def test_entry(name):
     f = Primitive(name)
-    for check in (check_degree, check_kinks, check_trends, check_signs, check_domain):
+    for check in (check_degree, check_kinks, check_curve, check_trends, check_signs, check_domain):
         check(f, f.facts, f.draw())
 
 
@@ -168,6 +184,12 @@ def check_kinks(f, facts, at):
     has_limit = facts.domain[0] > -np.inf or facts.pole is not None
     for tied in (at, np.abs(at[:, :1, :1]) + 0 * at, at * has_limit):
         assert np.quantile(np.abs(f.bulge(tied, 1e-7 * f.rng.normal(size=at.shape))), 0.9) < 1e-9
+
+
+def check_curve(f, facts, at):
+    if facts.curve != Bend.BOTH:
+        bulges = f.bulge(at, 0.09 * f.rng.uniform(0.5, 1, at.shape))
+        assert np.all(bulges > 0 if facts.curve == Bend.UP else bulges < 0)
 
 
 def check_trends(f, facts, at):

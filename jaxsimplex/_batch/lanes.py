@@ -15,6 +15,7 @@ from jaxsimplex._arrays import entry, select, zeros_like
 from jaxsimplex._newton.guess import Guess
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._solver import readings
 from jaxsimplex._solver.loop import Result, finish, review, start, with_guess
 from jaxsimplex._solver.state import Round, State
 from jaxsimplex._solver.step import begin_round, step
@@ -72,9 +73,8 @@ def solve_in_lanes(
         return lane._replace(state=select(has_ended, review(problem, *lane[1:]), lane.state))
 
     def result_of(problem: Problem, lane: _Lane) -> Result:
-        return finish(
-            problem, lane.setting, lane.state.evidence, lane.state.tally, guess_for(lane.number)
-        )
+        evidence = readings.outcome(problem, lane.state)
+        return finish(problem, lane.setting, evidence, lane.state.tally, guess_for(lane.number))
 
     def run_pass(carry: tuple[_Lane, Array, Result]) -> tuple[_Lane, Array, Result]:
         lanes, num_taken, results = carry

@@ -68,8 +68,10 @@ def certificate_of(
 
 def balance(setting: Setting, basis: Basis, force: Array) -> tuple[Array, Array]:
     """The multipliers of equalities and pins that cancel a force on the variables that they fix."""
-    multipliers = -basis.inverse.solve_transposed(dot(setting.subspace.solved, force))
-    force += dot(dot(multipliers, basis.picks), setting.equalities.matrix)
+    multipliers = jnp.zeros(0, force.dtype)
+    if len(basis.picks):
+        multipliers = -basis.inverse.solve_transposed(dot(setting.subspace.solved, force))
+        force += dot(dot(multipliers, basis.picks), setting.equalities.matrix)
     return multipliers, where(setting.lower == setting.upper, -force, 0)
 
 
@@ -115,15 +117,16 @@ def respond(
     Later ones refine the earlier parts. A force along a level direction, where the solution would
     jump, is dropped.
     """
-    (x, pieces, _, directions, is_free), setting, basis, *_ = certificate
+    (x, pieces, _, directions, is_free, *_), setting, basis, *_ = certificate
     subspace, is_real, has_level = setting.subspace, pieces.row != NO_ROW, is_free.size > x.size
 
     def corrected(change: Unknowns, has_begun: ArrayLike) -> tuple[Unknowns, None]:
         made = lax.cond(has_begun, times_matrix, zeros_like, change)
         left = jax.tree.map(jnp.add, error, made)
         move = -where(setting.lower == setting.upper, left.pins, 0)
-        missed = left.equalities + dot(basis.picks, dot(setting.equalities.matrix, move))
-        move -= dot(basis.inverse.solve(missed), subspace.solved)
+        if len(basis.picks):
+            missed = left.equalities + dot(basis.picks, dot(setting.equalities.matrix, move))
+            move -= dot(basis.inverse.solve(missed), subspace.solved)
         slopes = dot(directions, jnp.append(subspace.reduce(left.x), left.level)[: is_free.size])
         step = -dot(where(is_free, slopes, where(is_real, left.weights, 0)), directions)
         move += subspace.lift_direction(step[: x.size])

@@ -44,7 +44,12 @@ def _changes(
         optimum, setting, x, is_exact = polish(
             problem, given, result.x, result.scale, Proof(*clues.ledger), is_wanted
         )
-        refined = _refined(problem, result, setting, x, is_exact)
+        refined, is_sound = _refined(problem, result, setting, x, is_exact)
+        optimum = optimum._replace(is_verified=optimum.is_verified & is_sound)
+        # In float32 a tie is 5e-5 wide, and on ordinary data some other kink is often that near.
+        if x.dtype.itemsize == 4 and naming.tables(problem):
+            no = jnp.zeros((), bool)
+            refined, optimum = refined._replace(is_exact=no), optimum._replace(is_balanced=no)
         return (select(is_wanted, refined, result), setting), optimum
 
     if clues.optimum is None:
@@ -62,8 +67,8 @@ def _changes(
 
 def _refined(
     problem: Problem, result: Result, setting: Setting, x: Array, is_exact: Array
-) -> Result:
-    """The result at `x`, if that is feasible up to rounding and proved as well."""
+) -> tuple[Result, Array]:
+    """The result at `x`, if that is as good; and whether derivatives may be taken there."""
     value = functions.values(problem, "objective", x)[0]
     sizes = setting.subspace.sizes(x) + jnp.abs(x - result.x)
     share = smaller(problem.feas_tol, _ROUNDINGS[x.dtype.itemsize] * epsilon(x))
@@ -75,15 +80,14 @@ def _refined(
     is_feasible = lax.cond(jnp.all(rows <= 0), lambda: jnp.ones((), bool), is_within_rounding)
     is_feasible &= jnp.all(jnp.abs(setting.subspace.lift(x) - x) <= share * sizes)
     gap = larger(problem.tol * result.scale, result.value - result.lower_bound)
-    is_proved = (value - result.lower_bound <= gap) & (is_exact | (value <= result.value))
-    # In float32 a tie is 5e-5 wide, and on ordinary data some other kink is often that near.
-    can_tell = x.dtype.itemsize == 8 or not naming.tables(problem)
+    is_sound = is_feasible & (value - result.lower_bound <= gap)
     better = result._replace(
         x=x,
         value=value,
         lower_bound=smaller(result.lower_bound, value),
         bound_radius=larger(result.bound_radius - jnp.abs(x - result.x).max(), 0),
         violation=violation(problem, x),
-        is_exact=is_exact & can_tell,
+        is_exact=is_exact,
     )
-    return select(is_feasible & is_proved, better, result._replace(is_exact=jnp.zeros((), bool)))
+    is_better = is_sound & (is_exact | (value <= result.value))
+    return select(is_better, better, result._replace(is_exact=jnp.zeros((), bool))), is_sound

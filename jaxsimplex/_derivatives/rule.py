@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxsimplex._arrays import where
 from jaxsimplex._batch.schedule import run
 from jaxsimplex._derivatives.certificate import multipliers_of, solve_certified
 from jaxsimplex._derivatives.conditions import Certificate, Unknowns, conditions, respond
@@ -155,10 +156,11 @@ def _changes(
         return conditions(_with_moved(problem, moved), certificate, unknowns)
 
     # Masked on the way in, so that reverse mode masks a failed problem's NaNs on the way out.
-    is_solved = certificate.is_solved
-    masked = {place: jnp.where(is_solved, change, 0) for place, change in moving.items()}
+    is_balanced = certificate.is_solved & certificate.optimum.is_balanced
+    is_verified = is_balanced & certificate.optimum.is_verified
+    masked = {place: where(is_balanced, change, 0) for place, change in moving.items()}
     value, error = jax.jvp(of_parameters, (_at(problem, moving),), (masked,))[1]
-    change = _cancelling(problem, certificate, unknowns, error)
+    change = _cancelling(problem, certificate, unknowns, error, is_verified)
     multipliers = None
     if outputs.multipliers is not None:
         read = functools.partial(multipliers_of, problem, certificate)
@@ -167,14 +169,20 @@ def _changes(
     any_tangent = jnp.stack([t.sum().astype(change.x.dtype) for t in moving.values()]).sum()
     # This factor is 1. It gives the NaN a derivative, so that second derivatives are NaN too.
     any_tangent *= 1 + jnp.sum(unknowns.weights - lax.stop_gradient(unknowns.weights))
-    return _nan_unless(is_solved, any_tangent, _Outputs(change.x, value, multipliers)), change
+    vector, unravel = ravel_pytree((value, change.x, multipliers))
+    is_valid = where(np.arange(vector.size) == 0, is_balanced, is_verified)
+    value, x, multipliers = unravel(_nan_unless(is_valid, any_tangent, vector))
+    # So is this one. The value's second derivatives rest on those of x, and are NaN with them.
+    value *= 1 + where(is_balanced, jnp.sum(outputs.x - lax.stop_gradient(outputs.x)), 0)
+    return _Outputs(x, value, multipliers), change
 
 
 def _cancelling(
-    problem: Problem, certificate: Certificate, unknowns: Unknowns, error: Unknowns
+    problem: Problem, certificate: Certificate, unknowns: Unknowns, error: Unknowns, is_used: Array
 ) -> Unknowns:
     """`respond`, as a linear solve, whose matrix is what second derivatives differentiate."""
     vector, unravel = ravel_pytree(error)
+    vector = where(is_used, vector, 0)
     linear = jax.linearize(lambda moved: conditions(problem, certificate, moved)[1], unknowns)[1]
 
     def times_matrix(change: Array) -> Array:
@@ -189,22 +197,21 @@ def _cancelling(
     return unravel(lax.custom_linear_solve(times_matrix, vector, solve, symmetric=True))
 
 
-def _nan_unless(is_valid: Array, any_tangent: Array, changes: Any) -> Any:
-    """The changes, or NaN. Transposed, it gives NaN only to cotangents that are not zero.
+def _nan_unless(is_valid: Array, any_tangent: Array, vector: Array) -> Array:
+    """The vector, or NaN. Transposed, it gives NaN only to cotangents that are not zero.
 
     No linear map does that; `custom_linear_solve` is the public way to supply a transpose.
     """
 
     def forward(_: Any, vector: Array) -> Array:
-        return jnp.where(is_valid, jnp.zeros_like(vector), jnp.nan)
+        return where(is_valid, jnp.zeros_like(vector), jnp.nan)
 
     def backward(_: Any, vector: Array) -> Array:
-        return jnp.where(is_valid | (vector == 0), jnp.zeros_like(vector), jnp.nan)
+        return where(is_valid | (vector == 0), jnp.zeros_like(vector), jnp.nan)
 
-    vector, unravel = ravel_pytree(changes)
     spread = jnp.broadcast_to(any_tangent, vector.shape)
     marks = lax.custom_linear_solve(lambda vector: vector, spread, forward, backward)
-    return unravel(jnp.where(is_valid, vector, 0) + marks)
+    return where(is_valid, vector, 0) + marks
 
 
 def _zero_tangent(array: Array) -> Any:

@@ -128,6 +128,10 @@ class Method(abc.ABC):
     def advance(self, region: Any, choice: Any, news: News) -> tuple[Any, Progress, Any]:
         """The region after a step, its progress, and marks on the facets replaced, or None."""
 
+    def overshoot(self, region: Any, news: News) -> tuple[Array, Array]:
+        """The most that a stored cut passes above the new best point, and that cut's rounding."""
+        return jnp.zeros_like(news.drop), jnp.zeros_like(news.drop)
+
     @abc.abstractmethod
     def prove(self, region: Any, room: Room) -> Proof:
         """What the region's cuts show."""

@@ -153,6 +153,13 @@ class Simplex(Method):
         progress = Progress(after.gap, of_limits, beyond, is_spent)
         return Region(after, is_careful, stride, caution), progress, here
 
+    def overshoot(self, region: Region, news: News) -> tuple[Array, Array]:
+        normals, of_goal, clearances, roundings, _ = region.cone.facets
+        above = dot(normals, news.move) + news.drop - clearances - 8 * roundings
+        # Only a cut that was mixed with no other is in the function's own units.
+        above = where((of_goal == 1) & ~region.is_careful, above, 0)
+        return above.max(), where(above > 0, roundings, 0).max()
+
     def prove(self, region: Region, room: Room) -> Proof:
         return cones.prove(region.cone, room, region.is_careful)
 

@@ -11,7 +11,6 @@ In the last two, a move along a held direction costs its multiplier, which must 
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import (
@@ -20,6 +19,7 @@ from jaxsimplex._arrays import (
     entry,
     epsilon,
     generic_direction,
+    generic_parts,
     is_at,
     larger,
     natural_size,
@@ -160,9 +160,7 @@ def _probe(
 
 def _are_dual(model: Model, multipliers: Array, stride: Array) -> Array:
     """Whether a generic move of the probes' size changes the held cuts as its directions say."""
-    slots, generic = model.slots, generic_direction(multipliers)
-    # None of its parts is small, or that direction would go untested.
-    parts = (generic + np.sign(generic)) / 2
+    slots, parts = model.slots, generic_parts(multipliers)
     parts = parts * jnp.where(slots.is_free, stride, ratio(stride**2, multipliers))
     misses = dot(model.cuts.normal, dot(parts, slots.directions)) - parts
     return jnp.sum(multipliers * jnp.abs(misses)) <= stride**2 / 4

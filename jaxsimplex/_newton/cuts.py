@@ -102,6 +102,8 @@ def margin(task: Task, cut: Cut, x: Array) -> Array:
     problem = task.problem
     inside = epsilon(x) / 2 * dot(cut.steepness, task.setting.subspace.sizes(x) + smallest(problem))
     if has_walls(problem):  # x must be in the domain even once it is rounded, or nudged
-        clear = larger(2 * problem.data_eps * jnp.abs(x), 4 * resolution.nudge(x) * task.size_at(x))
+        clear = larger(
+            2 * problem.given_eps * jnp.abs(x), 4 * resolution.nudge(x) * task.size_at(x)
+        )
         inside = where(is_of(problem, cut.row, "walls"), dot(cut.steepness, clear), inside)
     return where(cut.row == OBJECTIVE, 0, inside) if has_level(problem) else inside

@@ -11,7 +11,7 @@ from jaxsimplex._newton.check import check
 from jaxsimplex._newton.iterate import iterate
 from jaxsimplex._newton.local import Piece
 from jaxsimplex._newton.model import excesses_at
-from jaxsimplex._newton.optimum import Optimum, is_verified, on_bounds, optimum_of
+from jaxsimplex._newton.optimum import Optimum, on_bounds, optimality, optimum_of
 from jaxsimplex._newton.state import CONVERGED, Iterate
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import measures, rounding
@@ -103,7 +103,7 @@ def _guess(problem: Problem, setting: Setting, num_slots: int, is_wanted: Array)
     gap = once(gap)
     gap = once(where(is_converged, gap + rounding.padding(problem, gap, scale), jnp.inf))
     is_proved = is_feasible & (gap <= problem.tol * scale)
-    is_exact = is_proved & is_verified(task, end)
+    is_exact = is_proved & optimality(task, end)[1]
 
     cuts = optimum = None
     if problem.structure.certify:

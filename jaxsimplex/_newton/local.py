@@ -139,12 +139,13 @@ def evaluate(
     return Local(x, value, rows, gradient, heights, force, ties, is_finite), pieces
 
 
-def force_at(problem: Problem, pieces: Piece, weights: Array, x: Array) -> Array:
-    """`Local.force` alone, in a form to differentiate."""
-    parts = [_linearize(problem, pieces, x)[1](weights)] if varying(problem) else []
-    return functools.reduce(
-        jnp.add, parts + ([] if has_level(problem) else [_objective(problem, x)[1]])
-    )
+def force_at(problem: Problem, pieces: Piece, weights: Array, x: Array) -> tuple[Array, Array]:
+    """`Local.force` and `Local.heights` alone, in a form to differentiate."""
+    if not varying(problem):
+        return _objective(problem, x)[1], jnp.zeros_like(weights)
+    heights, pull_back = _linearize(problem, pieces, x)
+    force = pull_back(weights)
+    return force if has_level(problem) else force + _objective(problem, x)[1], heights
 
 
 def _objective(problem: Problem, x: Array) -> tuple[Array, Array]:

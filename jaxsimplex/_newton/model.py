@@ -1,6 +1,5 @@
 """The quadratic model at a point: its Hessian, and the cuts that its slots hold."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -171,7 +170,7 @@ def _hessian(
 ) -> tuple[Array, Array, Array]:
     """Rows of the Lagrangian's Hessian, their diagonal, and it times the way to the equalities."""
     subspace = setting.subspace
-    product = jax.linearize(functools.partial(force_at, problem, pieces, weights), x)[1]
+    product = jax.linearize(lambda x: force_at(problem, pieces, weights, x)[0], x)[1]
 
     def row(index: Array) -> tuple[Array, Array]:
         here = is_at(index, x.size) & subspace.free

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsimplex._arrays import dot, epsilon, smaller, where
 from jaxsimplex._newton import resolution
-from jaxsimplex._newton.local import Piece
+from jaxsimplex._newton.local import Piece, named
 from jaxsimplex._newton.model import rounded_from
 from jaxsimplex._newton.state import CONVERGED, Iterate
 from jaxsimplex._newton.task import Task
@@ -16,6 +16,10 @@ from jaxsimplex._oracle.measures import smallest
 from jaxsimplex._oracle.rows import NO_ROW, first_bound_row, span_of
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
+
+# At the minimum of x**4, Newton's steps are under this share of the size of x once the slope is
+# rounding. Down a slope that only dies away, and has no minimum, they are a thirtieth or more.
+_LONGEST_STEP = 1e-3
 
 
 class Optimum(NamedTuple):
@@ -26,6 +30,10 @@ class Optimum(NamedTuple):
     weights: Array
     directions: Array
     is_free: Array
+    # Whether the weights balance the pieces' slopes, so that they give the value's derivative; and
+    # whether the optimality conditions and their linear system were verified, for all the others.
+    is_balanced: Array
+    is_verified: Array
 
     def with_slots(self, count: int) -> "Optimum":
         """With empty slots added, up to so many. Its pieces must have no choices."""
@@ -40,27 +48,31 @@ class Optimum(NamedTuple):
         )
 
 
-def optimum_of(end: Iterate, is_exact: Array) -> Optimum:
+def optimum_of(end: Iterate, is_verified: Array, is_at_origin: Array | None = None) -> Optimum:
     _, slots, cuts = end.model
     weights = where(end.stage == CONVERGED, end.residuals.multipliers, slots.multipliers)
     weights = where(end.local.is_finite, where(cuts.row == NO_ROW, 0, weights), jnp.nan)
-    # Short of the solution, the directions fit only the point that their model was made at.
-    x = where(is_exact, end.local.x, end.origin)
-    return Optimum(x, cuts.piece, weights, slots.directions, slots.is_free)
+    x = end.local.x if is_at_origin is None else where(is_at_origin, end.origin, end.local.x)
+    return Optimum(x, cuts.piece, weights, slots.directions, slots.is_free, *[is_verified] * 2)
 
 
-def is_verified(task: Task, end: Iterate) -> Array:
-    """Whether the conditions hold to rounding, and fix x to about two fifths of its digits."""
+def optimality(task: Task, end: Iterate) -> tuple[Array, Array]:
+    """Whether the conditions hold to rounding; and whether they fix two fifths of x's digits too.
+
+    At a flat minimum only the first is true, since the slope vanishes long before the steps do.
+    """
     (curvature, slots, _), x = end.model, end.local.x
-    holds = (end.stage == CONVERGED) & (end.residuals.error <= resolution.residual(x))
-    if curvature is None:
-        return holds
-    holds &= poles.are_clear(task.problem, x)
-    conditions = dot(slots.directions**2, jnp.abs(curvature.diagonal))
-    # At a flat minimum the slope vanishes long before the steps do.
-    step = dot(where(slots.is_free, end.residuals.slopes, 0), slots.directions)[: x.size]
-    holds &= task.distance(x, x + step) <= resolution.probe(x)
-    return holds & jnp.all(~slots.is_free | (conditions < epsilon(x) ** -0.6))
+    holds, is_fixed = end.residuals.error <= resolution.residual(x), end.stage == CONVERGED
+    if named(task.problem):
+        holds &= end.ties[1] <= resolution.tie(x)
+    if curvature is not None:
+        step = dot(where(slots.is_free, end.residuals.slopes, 0), slots.directions)[: x.size]
+        length = task.distance(x, x + step)
+        holds &= poles.are_clear(task.problem, x) & (length <= _LONGEST_STEP)
+        conditions = dot(slots.directions**2, jnp.abs(curvature.diagonal))
+        is_fixed &= length <= resolution.probe(x)
+        is_fixed &= jnp.all(~slots.is_free | (conditions < epsilon(x) ** -0.6))
+    return holds, holds & is_fixed
 
 
 def on_bounds(problem: Problem, setting: Setting, end: Iterate) -> Array:

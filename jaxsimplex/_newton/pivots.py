@@ -116,11 +116,15 @@ def _toward(separator: Separator, cut: Cut, probes: bool, carry: _Approach) -> _
     drift = where(is_possible & ~is_of(problem, cut.row, "bounds"), drift, jnp.inf)
     tolerated = where(places == index, drift, tolerated)
     # The rounding of its data can leave a flat set slightly empty.
-    share = max(epsilon(x) ** 0.5, 8 * problem.data_eps)
+    share = max(epsilon(x) ** 0.5, 8 * problem.given_eps)
     has_failed = ~is_possible & (violation > share * length) & (length > 0)
-    state = Pivoting(
+    model, move = (
         Model(model.curvature, slots, with_entry(model.cuts, slot, new)),
         state.move + move,
+    )
+    state = Pivoting(
+        model,
+        _on_held_cuts(separator, model, move) if probes else move,
         tolerated,
         state.is_probing,
         has_failed | (~is_possible & is_of(problem, cut.row, *seeded(problem))),
@@ -129,6 +133,18 @@ def _toward(separator: Separator, cut: Cut, probes: bool, carry: _Approach) -> _
         has_failed,
     )
     return _Approach(state, multiplier + rise, is_possible & ~holds)
+
+
+def _on_held_cuts(separator: Separator, model: Model, move: Array) -> Array:
+    """The move, with what rounding has taken it off the held cuts put right.
+
+    Under a weak curvature the first move is huge, and its rounding outlasts it. The step would end
+    so far from the kinks that their pieces would be dropped.
+    """
+    _, slots, cuts = model
+    x = separator.local.x + move[: separator.local.x.size]
+    misses = cuts.height + dot(cuts.normal, move) + margin(separator.task, cuts, x)
+    return move - dot(where(slots.is_held, misses, 0), slots.directions)
 
 
 def _held_rows(separator: Separator, model: Model) -> Array:

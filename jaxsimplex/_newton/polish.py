@@ -8,10 +8,12 @@ from jax import Array
 
 from jaxsimplex._arrays import larger, ratio, rough_argmax, smaller, taken, where
 from jaxsimplex._newton import resolution
+from jaxsimplex._newton.factor_check import check_factor
 from jaxsimplex._newton.iterate import iterate
 from jaxsimplex._newton.local import Piece, has_level, named
-from jaxsimplex._newton.optimum import Optimum, is_verified, on_bounds, optimum_of
+from jaxsimplex._newton.optimum import Optimum, on_bounds, optimality, optimum_of
 from jaxsimplex._newton.separation import nudged
+from jaxsimplex._newton.state import Iterate
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, is_of
@@ -52,14 +54,27 @@ def polish(
     task = task._replace(gauge=gauge)
     end = iterate(task, x, seeds, weights, is_wanted)
 
-    is_exact, held = is_verified(task, end), end.model.cuts.piece
-    is_repeated = jnp.sum(held.row[:, None] == held.row[None], 1, dtype=jnp.int32) > 1
-    for name in named(problem):
-        is_on_kink = jnp.any(is_repeated & is_of(problem, held.row, name))
-        is_exact &= naming.is_faithful(problem, name, held.choices[name], is_on_kink)
+    optimum, is_exact = _verified(task, end)
     x = naming.on_simple_kinks(problem, on_bounds(problem, setting, end), gauge, resolution.tie(x))
     x = where(is_exact, task.clipped(x), end.local.x)
-    return optimum_of(end, is_exact), setting, x, is_exact
+    return optimum, setting, x, is_exact
+
+
+def _verified(task: Task, end: Iterate) -> tuple[Optimum, Array]:
+    """The optimum, marked with what its derivatives can rest on; and whether it is exact."""
+    problem, held = task.problem, end.model.cuts.piece
+    holds, is_exact = optimality(task, end)
+    # Short of the solution, the directions fit only the point that their model was made at.
+    optimum = optimum_of(end, holds, is_at_origin=holds & ~is_exact)
+    fits_slopes, fits_curvature = check_factor(task, end.model, optimum.x, optimum.weights)
+    is_balanced = fits_slopes & (end.residuals.error <= resolution.balance(optimum.x))
+    holds &= fits_slopes & fits_curvature
+    for name in named(problem):
+        holds &= naming.is_faithful(problem, name, held.choices[name])
+        if naming.hides_choices(problem, name):
+            is_repeated = jnp.sum(held.row[:, None] == held.row[None], 1, dtype=jnp.int32) > 1
+            is_exact &= ~jnp.any(is_repeated & is_of(problem, held.row, name))
+    return optimum._replace(is_balanced=is_balanced, is_verified=holds), is_exact & holds
 
 
 def _objective_first(proof: Proof) -> Proof:
@@ -89,5 +104,5 @@ def _with_inner_basis(problem: Problem, setting: Setting, x: Array, size: Array)
         return setting
     room = smaller(smaller(x - setting.lower, setting.upper - x) / size, 1)
     preference, movable = jnp.sqrt(larger(room, resolution.probe(x))), setting.lower < setting.upper
-    subspace = setting.equalities.subspace(x, movable, preference, problem.data_eps)
+    subspace = setting.equalities.subspace(problem, x, movable, preference)
     return setting._replace(subspace=subspace)

@@ -25,6 +25,16 @@ def tie(like: Array) -> float:
     return epsilon(like) ** (5 / 8)
 
 
+def balance(like: Array) -> float:
+    """1e-6. Weights that cancel the slopes this well give the value's derivative as well."""
+    return epsilon(like) ** (3 / 8)
+
+
+def factor(like: Array) -> float:
+    """1e-3. With a factor this near its matrix, a few corrections make a derivative right."""
+    return epsilon(like) ** (3 / 16)
+
+
 def probe(like: Array) -> float:
     """1e-8. A move that is well clear of the ties, and shows no curvature."""
     return epsilon(like) ** (1 / 2)

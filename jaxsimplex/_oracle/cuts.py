@@ -112,7 +112,7 @@ def ask(
                 problem, setting, point, _evaluate(problem, setting, box, best, point, point)
             )
         # The bounds may have slack, and under `vmap` this branch is run for any point.
-        x = smaller(larger(lifted, setting.lower), setting.upper)
+        x = setting.within_bounds(lifted)
         plane = _evaluate(problem, setting, box, best, point, x)
         clipped = dot(jnp.abs(plane.gradient), jnp.abs(lifted - x))
         plane = plane._replace(extra_error=plane.extra_error + clipped)
@@ -182,7 +182,7 @@ def _evaluate(
         # The terms cost a pass over the data. So they are measured only when they are out of date,
         # and may be all that makes a point lower, or its plane pass above the best one.
         is_above = dot(setting.subspace.reduce(gradient), best.x - point) > drop
-        is_old = age > (_MOST_AGE_IN_FLOAT32 if problem.data_eps > 1e-10 else _MOST_AGE)
+        is_old = age > (_MOST_AGE_IN_FLOAT32 if problem.given_eps > 1e-10 else _MOST_AGE)
         is_due = (best.tier < Tier.OBJECTIVE) | (((drop > 0) | is_above) & is_old)
         hidden, age = lax.cond(is_due, lambda: (terms_of(one), one[0]), lambda: (best.hidden, age))
         plane = _plane(
@@ -272,7 +272,7 @@ def _or_edge(problem: Problem, setting: Setting, name: str, x: Array, plane: _Pl
     def edge() -> _Plane:
         row, value, gradient = edges.most_violated(problem, setting, name, x, plane.value)
         # Queries keep this clear of a wall, so that x is inside it even once it has been rounded.
-        extra_error = 2 * problem.data_eps * dot(jnp.abs(gradient), jnp.abs(x))
+        extra_error = 2 * problem.given_eps * dot(jnp.abs(gradient), jnp.abs(x))
         tier = lax.select(value >= 0, plane.tier - 1, Tier.NOWHERE)
         return _plane(tier, row, value, gradient, extra_error=extra_error)
 

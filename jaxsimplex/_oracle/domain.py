@@ -55,7 +55,12 @@ def wall_terms(program: Program, inputs: Sequence[Any]) -> list[Array]:
     for place, (each, side, limit) in enumerate(walls):
         operand, is_select = each.inputs[0], each.name == "select_n"
         value = _margin(operand, program.makers, slots) if is_select else slots[operand]
-        terms[place, each.outputs[0]] = side * (value - limit)
+        term = side * (value - limit)
+        if each.name == "pow":  # A whole power has no edge, though its exponent be traced.
+            is_whole = jnp.asarray(slots[each.inputs[1]]) % 1 == 0
+            is_whole = is_whole if is_whole.shape == term.shape else is_whole.all()
+            term = where(is_whole, -1, term)
+        terms[place, each.outputs[0]] = term
     return _where_used(program, slots, terms, -1)
 
 

@@ -35,7 +35,7 @@ def smallest(problem: Problem) -> float:
     A smaller figure would cost more steps on problems whose solution is zero, and a larger one
     would blur data in small units.
     """
-    return 1e-6 if problem.data_eps > 1e-10 else 1e-8
+    return 1e-6 if problem.function_eps > 1e-10 else 1e-8
 
 
 def overall_size(problem: Problem, x: Array) -> Array:
@@ -68,7 +68,10 @@ def sizes(problem: Problem, setting: Setting, x: Array, other: Array, distance: 
     # A row with no slope is taken to be rounded as the others are, in the geometric mean.
     is_sloped = found[2] > 0
     logs = jnp.log(where(is_sloped, larger(jnp.abs(rows[0]), found[2] / 16), 1))
-    flat = 4 * problem.data_eps * jnp.exp(ratio(logs.sum(), is_sloped.sum(dtype=x.dtype), -jnp.inf))
+    typical = jnp.exp(ratio(logs.sum(), is_sloped.sum(dtype=x.dtype), -jnp.inf))
+    # In small units their range over the box is far more than any of their terms.
+    largest = jnp.max(where(is_sloped, larger(jnp.abs(rows[0]), found[1]), 0), initial=1)
+    flat = 4 * problem.given_eps * smaller(typical, largest)
     flat = larger(flat, problem.feas_tol) if is_given else flat
     allowed, terms, ranges = jnp.concatenate([found, stacked], 1)
     if problem.num_equalities:

@@ -25,6 +25,10 @@ CHARGE = 1 / 4
 # 2, and the estimate of a rounding can fall short by 4 or more.
 APART = 32.0
 
+# Rounding each datum moves a value by half an eps times its terms at most. This many allow for data
+# that were computed in a few steps. With many more, real slopes in uncentred data would be excused.
+DATA_ROUNDINGS = 2.0
+
 Weighted = Callable[[Array], Array]
 
 

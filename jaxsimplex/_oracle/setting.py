@@ -1,21 +1,24 @@
 """What is worked out once for a problem: its subspace, its start, and its evident flaws."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, generic_direction, larger, natural_size, smaller, where
-from jaxsimplex._oracle import functions, poles
+from jaxsimplex._oracle import data, functions, poles
+from jaxsimplex._oracle.rounding import DATA_ROUNDINGS
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.subspace import Subspace, eliminate, whole_space
 
 # By a common convention, bounds this large mean "none".
 NO_BOUND = 0.999e20
-# How far the search goes where no bound stops it. Its square is finite in float32.
+# How far the search goes unless a bound or a datum is larger. Its square is finite in float32.
 _HORIZON = 1e15
+# Nothing depends on the horizon until the search box reaches this far.
+_NEAR = 1e7
 # A bounded variable is solved for only if its pivot is this much larger than any other. Its bounds
 # then become rows, which the box no longer keeps. With far less, small pivots would cost digits.
 _RELUCTANCE = 1e-2
@@ -30,18 +33,31 @@ class Equalities(NamedTuple):
     rhs: Array
     rhs_sizes: Array
 
-    def allowance(self, sizes: Array, eps: float) -> Array:
-        """The residual that rounding explains at a point with coordinates of these sizes."""
-        return eps ** (2 / 3) * (dot(jnp.abs(self.matrix), sizes) + self.rhs_sizes)
+    def terms(self, sizes: Array) -> Array:
+        """What each residual is rounded from, at a point with coordinates of these sizes."""
+        return dot(jnp.abs(self.matrix), sizes) + self.rhs_sizes
 
     def residual(self, x: Array) -> Array:
         return dot(self.matrix, x) - self.rhs
 
-    def subspace(self, x: Array, movable: Array, preference: Array, data_eps: float) -> Subspace:
+    def subspace(self, problem: Problem, x: Array, movable: Array, preference: Array) -> Subspace:
         """Their solutions, with the variables that are not `movable` as they are in `x`."""
         pinned = jnp.where(movable, 0, x)
         sizes = self.rhs_sizes + dot(jnp.abs(self.matrix), jnp.abs(pinned))
-        return eliminate(self.matrix, -self.residual(pinned), sizes, movable, preference, data_eps)
+        rounding = _rounding_of(problem, self.matrix)
+        return eliminate(self.matrix, -self.residual(pinned), sizes, movable, preference, rounding)
+
+
+def _rounding_of(problem: Problem, *arrays: Array) -> Any:
+    """The share of their terms by which sums of these data may be off.
+
+    Both readings of float32 data allow for it. Read as it stands, a row that is a rounded sum of
+    others would be one more equality, and no failure would show that.
+    """
+    if not problem.has_second_reading:
+        return 16 * problem.function_eps
+    are_rounded = functools.reduce(jnp.logical_or, map(data.looks_rounded, arrays))
+    return where(are_rounded, jnp.full_like(problem.tol, DATA_ROUNDINGS * problem.given_eps), 0)
 
 
 class Setting(NamedTuple):
@@ -51,11 +67,20 @@ class Setting(NamedTuple):
     upper: Array
     equalities: Equalities
     subspace: Subspace
-    # The start's largest entry, or 1; and how far out counts as infinity, well beyond every bound.
+    # The start's largest entry, or 1; and a distance well beyond it and every bound. Once a search
+    # has gone far out, that distance lies beyond the functions' data too.
     size: Array
-    horizon: Array
+    extent: Array
     # By function, the side of zero that each denominator must stay on, or 0 for either.
     pole_signs: dict[str, Array]
+
+    @property
+    def horizon(self) -> Array:
+        """How far out counts as infinity."""
+        return larger(self.extent, _HORIZON)
+
+    def within_bounds(self, point: Array) -> Array:
+        return smaller(larger(point, self.lower), self.upper)
 
     def place(self, point: Array) -> Array:
         """Where the user's functions are evaluated for a point of the search box."""
@@ -75,10 +100,18 @@ class Setting(NamedTuple):
     def contradictions(self, problem: Problem, point: Array) -> Array:
         """The residuals that solving the equalities leaves, where rounding cannot explain them."""
         residual = self.equalities.residual(self.subspace.lift(point))
-        allowance = self.equalities.allowance(
-            jnp.maximum(self.subspace.sizes(point), 1), problem.data_eps
-        )
+        sizes = self.subspace.sizes(point)
+        allowance = problem.function_eps ** (2 / 3) * self.equalities.terms(jnp.maximum(sizes, 1))
+        allowance += self.rounding_left(problem, sizes)
         return jnp.where(jnp.abs(residual) > allowance, residual, 0)
+
+    def rounding_left(self, problem: Problem, sizes: Array) -> Any:
+        """By how much the rounding of float32 data may keep a redundant equality from being met."""
+        if not problem.has_second_reading:
+            return 0
+        matrix, rhs, _ = self.equalities
+        pinned = where(self.lower < self.upper, 0, sizes)
+        return _rounding_of(problem, matrix, rhs, pinned) * self.equalities.terms(sizes)
 
 
 class Flaws(NamedTuple):
@@ -105,21 +138,28 @@ def prepare(problem: Problem) -> tuple[Setting, Array, Flaws]:
     start = smaller(larger(where(is_finite, start, 0), lower), upper)
 
     sides, size = jnp.abs(jnp.concatenate([lower, upper])), larger(jnp.abs(start).max(), 1)
-    horizon = larger(larger(4 * where(sides < jnp.inf, sides, 0).max(), 1e3 * size), _HORIZON)
+    extent = larger(4 * where(sides < jnp.inf, sides, 0).max(), 1e3 * size)
 
     equalities, curved = _read_equalities(problem, lower, upper, start)
     setting = Setting(
-        lower, upper, equalities, whole_space(lower < upper, start.dtype), size, horizon, {}
+        lower, upper, equalities, whole_space(lower < upper, start.dtype), size, extent, {}
     )
     if problem.num_equalities:
         preference = _preference(problem, lower, upper, start)
-        subspace = equalities.subspace(start, lower < upper, preference, problem.data_eps)
+        subspace = equalities.subspace(problem, start, lower < upper, preference)
         setting = setting._replace(subspace=subspace)
         unreadable |= ~jnp.all(jnp.isfinite(equalities.residual(start)))
         curved &= ~conflict & ~unreadable
         conflict = (conflict | jnp.any(setting.contradictions(problem, start) != 0)) & ~curved
     flaws = Flaws(conflict & ~unreadable, curved, unreadable)
     return setting._replace(pole_signs=poles.sides_of(problem, setting.place(start))), start, flaws
+
+
+def beyond_data(problem: Problem, setting: Setting, reach: Array) -> Setting:
+    """The same for a search that has this reach. The data are read only once they could matter."""
+    zero = jnp.zeros_like(reach)
+    of_data = lax.cond(reach > _NEAR, lambda: data.extent(problem), lambda: zero)
+    return setting._replace(extent=larger(of_data, setting.extent))
 
 
 def with_constants(problem: Problem, setting: Setting) -> Setting:
@@ -150,9 +190,8 @@ def _preference(problem: Problem, lower: Array, upper: Array, start: Array) -> A
 def is_curved(problem: Problem, equalities: Equalities, x: Array) -> Array:
     """Whether the user's equalities differ at `x` from their affine form."""
     difference = functions.values(problem, "equalities", x) - equalities.residual(x)
-    return ~jnp.all(
-        jnp.abs(difference) <= equalities.allowance(natural_size(x), problem.function_eps)
-    )
+    allowance = problem.function_eps ** (2 / 3) * equalities.terms(natural_size(x))
+    return ~jnp.all(jnp.abs(difference) <= allowance)
 
 
 def _read_equalities(

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import argmax, once, where
-from jaxsimplex._oracle import branches, calls, spectra
+from jaxsimplex._oracle import branches, calls, exponentials, spectra
 from jaxsimplex._program.program import Instruction, Program
 
 
@@ -45,6 +45,8 @@ def apply(program: Program, instruction: Instruction, operands: Sequence[Any]) -
     if instruction.bodies:
         return calls.call(instruction, operands, evaluate)
     if operands and _is_float(operands[0]):
+        if instruction.outputs and instruction.outputs[0] in exponentials.at_risk(program):
+            return [exponentials.apply(instruction, *operands)]
         if instruction.name in _RULES:
             return [_RULES[instruction.name](instruction, *operands)]
         if spectra.gives_values_alone(program, instruction):
@@ -167,7 +169,9 @@ def _power(instruction: Instruction, base: Array, exponent: Array) -> Array:
 
     def tangent(result: Array, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Array:
         base, exponent = primals
-        slope = _zero_if_nan(exponent * _floor(base) ** (exponent - 1))
+        # Above the first power, the slope must move with the base, or zero would have no curvature.
+        nearby = base + lax.stop_gradient(_floor(base) - base)
+        slope = _zero_if_nan(exponent * where(exponent > 1, nearby, _floor(base)) ** (exponent - 1))
         return tangents[0] * slope + tangents[1] * (result * jnp.log(jnp.where(base > 0, base, 1)))
 
     return _with_tangent(instruction, tangent, *jnp.broadcast_arrays(base, exponent))

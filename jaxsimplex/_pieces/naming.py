@@ -47,14 +47,17 @@ def tables(problem: Problem) -> dict[str, dict[Key, Entry]]:
     return {name: table for name, table in found.items() if table}
 
 
-def is_faithful(problem: Problem, name: str, choices: ByKey, is_on_kink: Array) -> Array:
-    """Whether a stack of adapted pieces is sure to have all of the function's derivatives."""
+def hides_choices(problem: Problem, name: str) -> bool:
+    """Whether some of a function's pieces are extrapolated, and so cannot be called exact."""
+    return any(isinstance(choice, Opaque) for choice, _ in tables(problem)[name].values())
+
+
+def is_faithful(problem: Problem, name: str, choices: ByKey) -> Array:
+    """Whether a stack of adapted pieces has all of the function's curvature."""
     holds = jnp.ones((), bool)
     for key, (choice, _) in tables(problem)[name].items():
-        if isinstance(choice, Opaque):
-            holds &= ~is_on_kink
         # Such a function curves as a tie splits, which no piece of that tie shows.
-        elif isinstance(choice, Spectrum) and is_curved_in(key, choice):
+        if isinstance(choice, Spectrum) and is_curved_in(key, choice):
             holds &= ~choice.has_tie(choices[key])
     return holds
 

@@ -1,9 +1,11 @@
 """`black_box`: a NumPy function and its subgradient, as one primitive that runs on the host."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +16,14 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxsimplex._arrays import dot
-from jaxsimplex._leaves import has_tracers, hide, leaves_and_tree, reveal, without_key
+from jaxsimplex._leaves import (
+    has_tracers,
+    hide,
+    is_host_value,
+    leaves_and_tree,
+    reveal,
+    without_key,
+)
 from jaxsimplex._problem.variables import Layout, concatenate
 
 NO_DERIVATIVE = (
@@ -22,6 +31,22 @@ NO_DERIVATIVE = (
     "subgradient by x and no other derivative. Write it in jax.numpy, or wrap the solve's data in "
     "jax.lax.stop_gradient."
 )
+
+
+# While a function is traced: the entry of `args` that each tracer stands for, by the tracer's id.
+_originals: contextvars.ContextVar[dict[int, Any] | None] = contextvars.ContextVar(
+    "originals", default=None
+)
+
+
+@contextlib.contextmanager
+def standing_for(tracers: Sequence[Any], originals: Sequence[Any]) -> Iterator[None]:
+    """Lets a black box find the NumPy data behind its arguments, which JAX may cut to 32 bits."""
+    token = _originals.set(dict(zip(map(id, tracers), originals, strict=True)))
+    try:
+        yield
+    finally:
+        _originals.reset(token)
 
 
 def black_box(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -67,9 +92,20 @@ class BlackBox:
     def _traced(self, has_rows: bool, x: Any, args: tuple[Any, ...]) -> Array:
         (leaves, tree), (data, rest) = leaves_and_tree(hide(x)), leaves_and_tree(hide(args))
         dtype = max((jnp.result_type(leaf, float) for leaf in leaves), key=lambda d: d.itemsize)
-        host = _Host(self.fn, Layout(tree, tuple(map(np.shape, leaves)), ()), rest, has_rows)
-        arrays = concatenate(leaves, dtype), *map(without_key, data)
+        sent, layout = list(map(_sent_whole, data)), Layout(tree, tuple(map(np.shape, leaves)), ())
+        host = _Host(self.fn, layout, rest, has_rows, tuple(wide for _, wide in sent))
+        arrays = concatenate(leaves, dtype), *(array for array, _ in sent)
         return _primitive.bind(*map(jnp.asarray, arrays), host=host)[0]
+
+
+def _sent_whole(leaf: Any) -> tuple[Any, np.dtype | None]:
+    """An argument as it travels. Host data that JAX would cut go as words, with their dtype."""
+    original = (_originals.get() or {}).get(id(leaf), leaf)
+    if is_host_value(original):
+        array = np.array(original)
+        if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+            return np.ascontiguousarray(array[..., None]).view(np.uint32), array.dtype
+    return without_key(leaf), None
 
 
 # A simulator may keep state, and `batched` has a thread for each core.
@@ -84,8 +120,12 @@ class _Host:
     layout: Layout
     args_tree: Any
     has_rows: bool
+    # For each argument that arrives as 32-bit words, the dtype that they spell; otherwise None.
+    wide_dtypes: tuple[np.dtype | None, ...]
 
-    def __call__(self, vector: np.ndarray, *data: np.ndarray) -> np.ndarray:
+    def __call__(self, vector: np.ndarray, *sent: np.ndarray) -> np.ndarray:
+        pairs = zip(sent, self.wide_dtypes, strict=True)
+        data = [array if wide is None else array.view(wide)[..., 0] for array, wide in pairs]
         layout = dataclasses.replace(self.layout, dtypes=(vector.dtype,) * len(self.layout.shapes))
         name = f"The black_box function {getattr(self.fn, '__name__', self.fn)}"
         x, args = reveal((layout.unflatten(vector), self.args_tree.unflatten(data)))

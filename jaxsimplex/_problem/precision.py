@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,8 @@ def in_dtype(problem: Problem, dtype: np.dtype) -> Problem:
         functions[name] = dataclasses.replace(getattr(structure, name), program=program)
         function_eps = max(eps, function_eps)
     narrower = min(dtype.itemsize, structure.given_dtype.itemsize)
+    # Float32 data are first read as they stand, so only rough arithmetic loosens feasibility.
+    arithmetic = narrower if function_eps >= np.finfo(np.float32).eps else dtype.itemsize
 
     def cast(array: Array | None, default: float | None = None) -> Any:
         if array is None:
@@ -58,7 +60,7 @@ def in_dtype(problem: Problem, dtype: np.dtype) -> Problem:
         radius=cast(problem.radius),
         tol=cast(problem.tol, DEFAULT_TOL[narrower]),
         aim=cast(problem.tol, DEFAULT_TOL[dtype.itemsize]),
-        feas_tol=cast(problem.feas_tol, DEFAULT_FEAS_TOL[narrower]),
+        feas_tol=cast(problem.feas_tol, DEFAULT_FEAS_TOL[arithmetic]),
     )
 
 
@@ -77,8 +79,13 @@ def lowered(problem: Problem, bound: Array) -> Array:
     return where(bound > 0, bound * (1 - rounding), bound * (1 + rounding))
 
 
+class _Words(NamedTuple):
+    """An array of floats with two 32-bit words for each, which can pass where float64 is off."""
+
+    pairs: Array
+
+
 def _as_words(array: Array) -> Array:
-    """Each entry as two 32-bit words, which can pass where float64 is off."""
     if array.dtype.itemsize == 4 or traced_for() == NO_FLOAT64:
         return lax.bitcast_convert_type(as_float32_pair(array), np.uint32)
     # By shifts, since a symbolic batch size cannot pass a bitcast to another width.
@@ -97,13 +104,16 @@ def packed(problem: Problem, tree: Tree) -> Tree:
     """The tree with its floats as words, if the caller may not be able to hold them."""
     if problem.structure.given_dtype.itemsize == 8:
         return tree
-    return jax.tree.map(lambda leaf: _as_words(leaf) if _is_float(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: _Words(_as_words(leaf)) if _is_float(leaf) else leaf, tree)
 
 
 def unpacked(problem: Problem, tree: Tree) -> Tree:
     """Undoes `packed`, for the problem in its working dtype."""
-    dtype = problem.start.dtype
-    return jax.tree.map(lambda x: _from_words(x, dtype) if x.dtype == np.uint32 else x, tree)
+
+    def restored(node: Any) -> Any:
+        return _from_words(node.pairs, problem.start.dtype) if isinstance(node, _Words) else node
+
+    return jax.tree.map(restored, tree, is_leaf=lambda node: isinstance(node, _Words))
 
 
 def _is_float(leaf: Array) -> bool:

@@ -69,7 +69,16 @@ class Parameters(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["parameters", "start", "radius", "tol", "feas_tol", "max_steps", "aim"],
+    data_fields=[
+        "parameters",
+        "start",
+        "radius",
+        "tol",
+        "feas_tol",
+        "max_steps",
+        "aim",
+        "read_eps",
+    ],
     meta_fields=["structure"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +95,8 @@ class Problem:
     max_steps: Array
     # The gap that the search goes for. It succeeds at `tol`.
     aim: Any = None
+    # The `data_eps` of a search that may read the data in either of two ways.
+    read_eps: Any = None
 
     @property
     def num_constraints(self) -> int:
@@ -103,9 +114,22 @@ class Problem:
         return self.structure.function_eps
 
     @property
-    def data_eps(self) -> float:
-        """The rounding of their data too. A fall, a conflict or a concavity must be clear of it."""
+    def given_eps(self) -> float:
+        """That, or the rounding of the data and of the x that is returned, if it is more."""
         return max(self.function_eps, float(np.finfo(self.structure.given_dtype).eps))
+
+    @property
+    def has_second_reading(self) -> bool:
+        """Whether the data are narrower than the arithmetic. See `_solver/readings.py`."""
+        return self.given_eps > self.function_eps
+
+    @property
+    def data_eps(self) -> Any:
+        """The rounding that a fall, a conflict or a concavity must be clear of in this search.
+
+        It is that of the arithmetic, except in a second reading. There it is traced.
+        """
+        return self.function_eps if self.read_eps is None else self.read_eps
 
     @property
     def forms(self) -> Forms:

@@ -4,7 +4,7 @@ The rank may be traced and differ across a batch, so variables are masked and ne
 Elimination, unlike an orthogonal basis, keeps bounds on the remaining variables a plain box.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -101,17 +101,18 @@ def negligible(like: Array) -> float:
 
 
 def eliminate(
-    matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array, preference: Array, data_eps: float
+    matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array, preference: Array, rounding: Any
 ) -> Subspace:
     """Gauss-Jordan elimination of `matrix @ x == rhs` over the `movable` variables.
 
-    Pivots are compared after they are multiplied by their variable's `preference`.
+    Pivots are compared after they are multiplied by their variable's `preference`. An entry that
+    has cancelled to the share `rounding` of its terms is taken as zero.
     """
     count, size = matrix.shape
     most = min(count, size)
     span = count if count > size or matrix.size <= _LARGEST_SEARCH else 1
     # Rows that depended on each other still do after their data were rounded.
-    least = max(negligible(matrix), 16 * data_eps)
+    least = negligible(matrix) + rounding
     matrix = jnp.where(movable[None], matrix, 0)
     balance = _balance(jnp.abs(matrix)) * preference[None]
     table = jnp.concatenate([matrix, rhs[:, None]], axis=1)

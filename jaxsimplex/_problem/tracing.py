@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimplex._leaves import has_tracers, hide, is_data, leaves_and_tree, owned, reveal, shapes_of
-from jaxsimplex._problem.black_box import BlackBox
+from jaxsimplex._problem.black_box import BlackBox, standing_for
 from jaxsimplex._problem.variables import Layout, concatenate
 from jaxsimplex._program.flatten import flatten
 from jaxsimplex._program.forms import form_of, sign_of
@@ -38,6 +38,8 @@ class Function:
     layout: Layout
     # Whether slopes that are taken kink by kink may fail to be a subgradient where kinks coincide.
     has_mixed_kinks: bool
+    # Whether its operations prove it convex. If not, it is tested before a success.
+    is_plainly_convex: bool
 
 
 def trace(
@@ -54,7 +56,8 @@ def trace(
         def function(x: Array, *leaves: Array) -> Any:
             point = layout.unflatten(x)
             inputs.update({id(leaf): leaf for leaf in jax.tree.leaves((point, leaves))})
-            return _call(name, functions[name], reveal(point), reveal(tree.unflatten(leaves)))
+            with standing_for(leaves, data):
+                return _call(name, functions[name], reveal(point), reveal(tree.unflatten(leaves)))
 
         return function
 
@@ -66,9 +69,10 @@ def trace(
         for name, (jaxpr, rows) in traced.items():
             program, values = flatten(jaxpr, orders=3 if needs_hessians else 1)
             avals = (program.avals[slot] for slot in program.inputs[len(shapes) :])
-            # A weight's sign says which way it turns a kink. No other sign makes a new compilation.
-            is_mixed = form_of(program, tuple(map(sign_of, values))).has_mixed_kinks
-            programs[name] = Function(program, rows, is_mixed and not program.has_black_box)
+            # A weight's sign says which way it turns a term. No other sign makes a new compilation.
+            form = form_of(program, tuple(map(sign_of, values)))
+            is_mixed = form.has_mixed_kinks and not program.has_black_box
+            programs[name] = Function(program, rows, is_mixed, form.is_convex)
             captured[name] = [_kept(*pair, inputs) for pair in zip(values, avals, strict=True)]
     return programs, list(map(owned, data)), captured
 

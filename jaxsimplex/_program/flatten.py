@@ -10,14 +10,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend import core
 
-from jaxsimplex._leaves import is_host_value, owned
+from jaxsimplex._leaves import is_host_value, owned, shapes_of
 from jaxsimplex._program.program import Body, Instruction, Program
 from jaxsimplex._program.rules import CUSTOM_CALLS, trace_rule
 
 # Calls that change nothing about what is computed, and the parameter that holds their body.
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
+# A whole power is computed by repeated products, which beyond this round more than `pow` does.
+_LARGEST_WHOLE_POWER = 64
 
 
 def flatten(jaxpr: Any, orders: int) -> tuple[Program, list[Any]]:
@@ -78,10 +81,25 @@ class _Flattener:
                 results = self.inline(equation.params[_INLINED.get(name, "call_jaxpr")], operands)
             elif branch := _branch_for_all(equation):
                 results = self.inline(branch, operands[1:])
+            elif power := self.as_whole_power(equation, operands):
+                results = self.inline(power, operands[:1])
             else:
                 results = self.add(equation, operands)
             slots.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
+
+    def as_whole_power(self, equation: Any, operands: tuple[int, ...]) -> Any:
+        """The jaxpr of `x**2` for `x**2.0`, so that it has the same degree, and no edge at zero."""
+        if equation.primitive.name != "pow":
+            return None
+        exponent: Any = self.constants.get(operands[1])
+        if not is_host_value(exponent) or np.ndim(exponent) or np.iscomplexobj(exponent):
+            return None
+        number = float(np.asarray(exponent))
+        if not (number.is_integer() and abs(number) <= _LARGEST_WHOLE_POWER):
+            return None
+        base = shapes_of([self.avals[operands[0]]])
+        return jax.make_jaxpr(lambda array: lax.integer_pow(array, int(number)))(*base)
 
     def add(self, equation: Any, operands: tuple[int, ...]) -> tuple[int, ...]:
         if equation.primitive.name == "check" and not equation.params["debug"]:

@@ -28,6 +28,13 @@ class Form(NamedTuple):
     bend: Bend = Bend.NONE
     # 1 if it is never negative, -1 if it is never positive, and otherwise 0.
     sign: int = 0
+    # The ways that it may turn anywhere, at kinks or between them, by the rules of composition.
+    curvature: Bend = Bend.NONE
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether its operations prove that. Many a convex function does not show it."""
+        return Bend.DOWN not in self.curvature
 
     @property
     def moves(self) -> bool:
@@ -41,6 +48,9 @@ class Form(NamedTuple):
     def has_mixed_kinks(self) -> bool:
         """If all turn up, a slope from either side of each is a subgradient, whatever the rest."""
         return self.has_kink and Bend.DOWN in self.bend
+
+
+_WORST = Form(UNKNOWN, True, Bend.BOTH, curvature=Bend.BOTH)
 
 
 class Forms(NamedTuple):
@@ -107,6 +117,7 @@ def _joined(forms: Sequence[Form]) -> Form:
         any(form.has_kink for form in forms),
         functools.reduce(operator.or_, (form.bend for form in forms), Bend.NONE),
         signs.pop() if len(signs) == 1 else 0,
+        functools.reduce(operator.or_, (form.curvature for form in forms), Bend.NONE),
     )
 
 
@@ -138,11 +149,11 @@ def _of_primitive(program: Program, each: Instruction, forms: dict[int, Form]) -
     joined = _joined(operands)
     # The shift of logsumexp makes no kink, though it is computed from one.
     if each.name in ("stop_gradient", "is_finite"):
-        return Form(max(joined.degree, CURVED))
+        return Form(max(joined.degree, CURVED), curvature=Bend.BOTH)
     if each.name == "abs" and operands[0].sign > 0:
         return joined
     if facts.shape == Shape.STEP or not any(map(program.is_inexact, each.outputs)):
-        return Form(UNKNOWN if joined.degree == UNKNOWN else CONSTANT, True, Bend.BOTH)
+        return _WORST._replace(degree=UNKNOWN if joined.degree == UNKNOWN else CONSTANT)
 
     bend, degree = facts.bend, _degree(program, each, operands)
     if side := end_read(program, each).side:
@@ -153,7 +164,43 @@ def _of_primitive(program: Program, each: Instruction, forms: dict[int, Form]) -
         has_kink = _are_many_lengths(program, each)
     for slot, trend in zip(each.inputs, _trends(program, each, forms), strict=True):
         bend |= _turned(forms[slot].bend, trend)
-    return Form(degree, has_kink or joined.has_kink, bend)
+    curvature = _curvature(program, each, forms)
+    return Form(degree, has_kink or joined.has_kink, bend, curvature=curvature)
+
+
+def _curvature(program: Program, each: Instruction, forms: dict[int, Form]) -> Bend:
+    """A convex function stays so if it rises with a convex operand or falls with a concave one."""
+    first = forms[each.inputs[0]]
+    is_bowl = first.degree == QUADRATIC and first.sign > 0 and first.is_convex
+    if exponent_of(program, each) == 1 / 2 and is_bowl and not first.has_kink:
+        return Bend.UP  # The root of a convex quadratic that is never negative is a norm.
+    curvature = _own_curvature(program, each, forms)
+    for slot, trend in zip(each.inputs, _trends(program, each, forms), strict=True):
+        curvature |= _turned(forms[slot].curvature, trend)
+    return curvature
+
+
+def _own_curvature(program: Program, each: Instruction, forms: dict[int, Form]) -> Bend:
+    """That of the instruction, were its operands affine."""
+    shape, first, last = each.facts.shape, forms[each.inputs[0]], forms[each.inputs[-1]]
+    if side := end_read(program, each).side:
+        # The least singular value is not concave, as the least eigenvalue is.
+        return Bend.BOTH if each.name == "svd" and side < 0 else _turned(Bend.UP, side)
+    if shape in (Shape.COPY, Shape.LINEAR):
+        return each.facts.bend
+    if shape == Shape.PRODUCT and not (first.moves and last.moves):
+        return Bend.NONE
+    if shape == Shape.QUOTIENT and not last.moves:
+        return Bend.NONE
+    if program.kind(each.outputs[0]) != "f":
+        return Bend.BOTH
+    exponent = exponent_of(program, each)
+    is_square = each.name == "mul" or program.avals[each.inputs[0]].ndim == 1
+    is_square &= each.name in ("mul", "dot_general") and each.inputs[0] == each.inputs[-1]
+    is_square &= program.avals[each.outputs[0]].ndim <= program.avals[each.inputs[0]].ndim
+    if is_square or (exponent >= 1 and (exponent % 2 == 0 or first.sign > 0)):
+        return Bend.UP
+    return Bend.DOWN if each.name == "pow" and 0 < exponent < 1 else each.facts.curve
 
 
 def _degree(program: Program, each: Instruction, operands: list[Form]) -> int:
@@ -161,7 +208,7 @@ def _degree(program: Program, each: Instruction, operands: list[Form]) -> int:
     if shape == Shape.OTHER or most == UNKNOWN:
         return UNKNOWN
     if shape == Shape.PRODUCT or (each.name != "pow" and exponent_of(program, each) == 2):
-        return min(operands[0].degree + operands[shape == Shape.PRODUCT].degree, CURVED)
+        return min(operands[0].degree + operands[-1].degree, CURVED)
     is_scaling = shape == Shape.QUOTIENT and operands[1].degree == CONSTANT
     return most if is_scaling or shape in (Shape.COPY, Shape.LINEAR) else CURVED
 
@@ -217,7 +264,7 @@ def _sign(program: Program, each: Instruction, forms: dict[int, Form]) -> int:
 
 def _of_call(each: Instruction, operands: list[Form]) -> list[Form]:
     count = len(operands) - sum(body.num_data for body in each.bodies)
-    own, data, worst = operands[:count], operands[count:], Form(UNKNOWN, True, Bend.BOTH)
+    own, data = operands[:count], operands[count:]
 
     def run(index: int, inputs: Sequence[Form]) -> list[Form]:
         first = sum(body.num_data for body in each.bodies[:index])
@@ -238,7 +285,7 @@ def _of_call(each: Instruction, operands: list[Form]) -> list[Form]:
         branches = [run(index, own[1:]) for index in range(len(each.bodies))]
         return [_joined([own[0], *cases]) for cases in zip(*branches, strict=True)]
     if each.name not in CUSTOM_CALLS or _joined(data).moves:
-        return [worst] * len(each.outputs)
+        return [_WORST] * len(each.outputs)
     rule, degree = each.params.get("rule"), UNKNOWN
     if each.name == "custom_jvp_call" and rule and rule.places and rule.refusal == CLOSED_OVER:
         degree = max(_joined(run(1, [*own, *[Form(AFFINE)] * len(rule.places)])).degree, CURVED)
@@ -252,4 +299,4 @@ def _with_rule(primal: Form, operands: Form, degree: int) -> Form:
     # At any kink of its own, the rule must give a subgradient.
     bend = _turned(operands.bend, 0) | Bend.UP
     degree = max(primal.degree, degree)
-    return Form(degree, operands.has_kink or degree == UNKNOWN, bend, primal.sign)
+    return Form(degree, operands.has_kink or degree == UNKNOWN, bend, primal.sign, primal.curvature)

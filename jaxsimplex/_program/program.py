@@ -97,14 +97,23 @@ class Program:
 
     def known_value(self, slot: int) -> Any:
         """The value of a slot that is computed from constants alone; otherwise None."""
-        if slot not in self.makers:
-            return self.constants.get(slot)
-        maker = self.makers[slot]
-        operands = [self.known_value(operand) for operand in maker.inputs]
-        if maker.bodies or any(o is None or isinstance(o, jax.core.Tracer) for o in operands):
+        if slot not in self._from_constants:
             return None
+        values = dict(self.constants)
         with jax.ensure_compile_time_eval():
-            return maker.bind(*operands)[maker.outputs.index(slot)]
+            for each in self.needed_for([slot]):
+                results = each.bind(*(values[operand] for operand in each.inputs))
+                values.update(zip(each.outputs, results, strict=True))
+        return values[slot]
+
+    @functools.cached_property
+    def _from_constants(self) -> set[int]:
+        """The slots that no input and no traced value reaches."""
+        known = {s for s, value in self.constants.items() if not isinstance(value, jax.core.Tracer)}
+        for each in self.instructions:
+            if not each.bodies and known.issuperset(each.inputs):
+                known.update(each.outputs)
+        return known
 
     def kind(self, slot: int) -> str:
         """NumPy's letter for real floats of any width or for complex ones; otherwise empty."""

@@ -28,6 +28,8 @@ _GENERIC = {
     if isinstance(each, core.Primitive)
 } | {"black_box", "geqp3", "geqrf"}
 _GENERIC -= {"bitcast_convert_type", "nextafter", "reduce_precision"}
+# So do those of `jax.experimental.sparse`, which is slow to import.
+_SPARSE = ("bcoo_", "bcsr_", "coo_", "csr_", "todense")
 # Their jaxprs are of the operands alone, and are recast whole.
 _WITH_JAXPRS = ("scatter", "reduce", "select_and_scatter", "custom_linear_solve")
 
@@ -182,7 +184,8 @@ class _Caster:
 def _is_generic(each: Instruction) -> bool:
     """Whether it can run in any float. A loop inside a linear solve may be tuned to its own."""
     jaxprs = list(nested_jaxprs(each.params))
-    if each.name not in _GENERIC or (jaxprs and not each.name.startswith(_WITH_JAXPRS)):
+    is_known = each.name in _GENERIC or each.name.startswith(_SPARSE)
+    if not is_known or (jaxprs and not each.name.startswith(_WITH_JAXPRS)):
         return False
     inner = (step for jaxpr in jaxprs for step in flatten_whole(jaxpr, orders=0).instructions)
     return all(_is_generic(step) and not step.bodies for step in inner)

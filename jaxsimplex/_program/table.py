@@ -14,7 +14,7 @@ class Shape(enum.Enum):
     # Every entry of the result is an entry of an operand, or a constant.
     COPY = enum.auto()
     LINEAR = enum.auto()
-    # Linear in each of two operands; or in the first, which is divided by the second.
+    # Linear in its first operand and in its last; or in the first, which is divided by the last.
     PRODUCT = enum.auto()
     QUOTIENT = enum.auto()
     # It has two derivatives, which are cheap enough for a Newton guess.
@@ -25,7 +25,7 @@ class Shape(enum.Enum):
 
 
 class Bend(enum.Flag):
-    """Which way kinks turn the graph. Those of a maximum turn it up."""
+    """Which way a graph turns. The kinks of a maximum turn it up, and so does the curve of exp."""
 
     NONE = 0
     UP = enum.auto()
@@ -64,6 +64,8 @@ class Facts(NamedTuple):
     overflows: tuple[int, ...] = ()
     # The operand at whose zero the result is infinite, and yet finite on both sides.
     pole: int | None = None
+    # Which way a smooth primitive curves.
+    curve: Bend = Bend.BOTH
 
     def trend(self, place: int) -> int:
         return self.trends[min(place, len(self.trends) - 1)]
@@ -97,23 +99,24 @@ _GROUPS = {
     "complex conj imag real": Facts(Shape.LINEAR, is_entrywise=True),
     "fft": Facts(Shape.LINEAR),
     "mul": Facts(Shape.PRODUCT, is_entrywise=True, keeps_sign=True),
-    "conv_general_dilated dot_general": Facts(Shape.PRODUCT, keeps_sign=True),
+    "bcoo_dot_general bcsr_dot_general conv_general_dilated coo_matmat coo_matvec csr_matmat"
+    " csr_matvec dot_general": Facts(Shape.PRODUCT, keeps_sign=True),
     "div": Facts(Shape.QUOTIENT, is_entrywise=True, keeps_sign=True, pole=1),
     # What more is known of a power depends on its exponent.
     "integer_pow": _WAVE._replace(keeps_sign=True),
     "pow": _WAVE._replace(keeps_sign=True, domain=_POSITIVE),
-    "square": _WAVE._replace(is_unsigned=True),
-    "sqrt": _RISING._replace(is_unsigned=True, domain=_POSITIVE),
-    "rsqrt": _FALLING._replace(is_unsigned=True, domain=_POSITIVE),
+    "square": _WAVE._replace(is_unsigned=True, curve=Bend.UP),
+    "sqrt": _RISING._replace(is_unsigned=True, domain=_POSITIVE, curve=Bend.DOWN),
+    "rsqrt": _FALLING._replace(is_unsigned=True, domain=_POSITIVE, curve=Bend.UP),
     "asinh atan cbrt erf tanh": _RISING._replace(keeps_sign=True),
     "asin atanh erf_inv": _RISING._replace(domain=_UNIT),
     "acos": _FALLING._replace(domain=_UNIT),
     "acosh": _RISING._replace(domain=(1.0, math.inf)),
-    "log": _RISING._replace(domain=_POSITIVE),
-    "log1p": _RISING._replace(keeps_sign=True, domain=(-1.0, math.inf)),
-    "exp exp2": _RISING._replace(is_unsigned=True, overflows=(1,)),
-    "expm1": _RISING._replace(keeps_sign=True, overflows=(1,)),
-    "cosh": _WAVE._replace(is_unsigned=True, overflows=(-1, 1)),
+    "log": _RISING._replace(domain=_POSITIVE, curve=Bend.DOWN),
+    "log1p": _RISING._replace(keeps_sign=True, domain=(-1.0, math.inf), curve=Bend.DOWN),
+    "exp exp2": _RISING._replace(is_unsigned=True, overflows=(1,), curve=Bend.UP),
+    "expm1": _RISING._replace(keeps_sign=True, overflows=(1,), curve=Bend.UP),
+    "cosh": _WAVE._replace(is_unsigned=True, overflows=(-1, 1), curve=Bend.UP),
     "sinh": _RISING._replace(keeps_sign=True, overflows=(-1, 1)),
     "logistic": _RISING._replace(is_unsigned=True),
     "erfc": _FALLING._replace(is_unsigned=True),

@@ -60,7 +60,7 @@ def narrower(problem: Problem, radius: Array, x: Array) -> Array:
 
 def beside_start(problem: Problem, setting: Setting, plan: Plan) -> Array:
     """The first point to cut at; or while none is finite, one askew, up or down, by ever less."""
-    start, turn = smaller(larger(problem.start, setting.lower), setting.upper), plan.num_rounds
+    start, turn = setting.within_bounds(problem.start), plan.num_rounds
     phase, depth = lax.rem(turn, np.int32(3)), lax.div(turn, np.int32(3)).astype(start.dtype)
     up = np.ones(start.size, start.dtype)
     move = lax.select_n(phase, generic_direction(start), up, -up)

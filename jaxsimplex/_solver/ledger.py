@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxsimplex._arrays import is_at, rough_argmax, where
+from jaxsimplex._arrays import is_at, rough_argmax, taken, where
 from jaxsimplex._methods.base import Room
 from jaxsimplex._oracle.cuts import Box, Cut
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, first_bound_row
@@ -47,9 +48,11 @@ def weighed(
     problem: Problem, setting: Setting, box: Box, best: Cut, ledger: Ledger, weights: Array
 ) -> Ledger:
     """The ledger with a proof's weights, for the rows as the user wrote them."""
-    count = problem.num_constraints
-    by_row = jnp.pad(jnp.concatenate([box.weights, box.weights[count:]]), 1, constant_values=1)
-    factors = by_row.at[jnp.clip(ledger.rows, 0, by_row.size - 1)].get(mode="promise_in_bounds")
+    of_rows, of_variables = jnp.split(box.weights, [problem.num_constraints])
+    # The bound of a free variable is a side of the box, and is cut with no weight.
+    of_bounds = where(setting.subspace.free, 1, of_variables)
+    one = np.ones(1, weights.dtype)
+    factors = taken(lax.concatenate([one, of_rows, of_bounds, of_bounds, one], 0), ledger.rows)
     weights = where((ledger.rows != NO_ROW) & (weights < jnp.inf), weights * factors, 0)
     # Mixed facets may hide every cut of the objective.
     lacks = (best.row == OBJECTIVE) & ~jnp.any((ledger.rows == OBJECTIVE) & (weights > 0))

@@ -12,10 +12,10 @@ from jaxsimplex._arrays import repeat, select, smaller, where
 from jaxsimplex._newton.guess import Guess, guess, is_guessed
 from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._oracle import measures
-from jaxsimplex._oracle.setting import Setting, is_curved, prepare
+from jaxsimplex._oracle.setting import Setting, beyond_data, is_curved, prepare
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import History, Status, code
-from jaxsimplex._solver import checks, policy, slack, verdicts
+from jaxsimplex._solver import checks, convexity, policy, readings, slack, verdicts
 from jaxsimplex._solver.history import empty_history, filled
 from jaxsimplex._solver.ledger import Ledger, empty_ledger
 from jaxsimplex._solver.state import Descent, Evidence, Point, Round, State, Tally
@@ -50,27 +50,44 @@ class Result(NamedTuple):
 
 @jax.jit
 def start(problem: Problem) -> tuple[Setting, State]:
+    setting, x, status = _prepared(problem)
+    return setting, _first_state(problem, setting, x, status)
+
+
+def _prepared(problem: Problem) -> tuple[Setting, Array, Array]:
+    """The setting, the start, and the status of a flaw; or `MAX_STEPS` if there is none."""
     setting, x, flaws = prepare(problem)
     status = jnp.asarray(code(Status.MAX_STEPS))
     for candidate, holds in zip(
         (Status.INFEASIBLE, Status.NOT_CONVEX, Status.NON_FINITE), flaws, strict=True
     ):
         status = where(holds, code(candidate), status)
-    zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
+    return setting, x, status
+
+
+def _first_evidence(problem: Problem, setting: Setting, x: Array, status: Array) -> Evidence:
+    zero = jnp.zeros((), x.dtype)
     inf = zero + jnp.inf
     # No distance is less than 1, so any feasible point is twice as far out as this.
     point, descent = Point(setting.place(x), inf, zero), Descent(inf, zero + 0.5, zero, zero, zero)
     ledger = empty_ledger(x) if problem.structure.certify else None
-    evidence = Evidence(status, point, point, -inf, inf, zero, descent, ledger)
-    plan = policy.first_plan(problem, setting, x)
-    tally = Tally(none, none, empty_history(problem, x))
-    return setting, State(status != code(Status.MAX_STEPS), evidence, plan, tally)
+    return Evidence(status, point, point, point.x, -inf, inf, zero, descent, ledger)
+
+
+def _first_state(problem: Problem, setting: Setting, x: Array, status: Array) -> State:
+    evidence, none = _first_evidence(problem, setting, x, status), jnp.int32(0)
+    plan, tally = (
+        policy.first_plan(problem, setting, x),
+        Tally(none, none, empty_history(problem, x)),
+    )
+    has_ended = status != code(Status.MAX_STEPS)
+    return State(has_ended, evidence, plan, tally, readings.begin(problem, evidence))
 
 
 @jax.jit
 def guess_alone(problem: Problem) -> Guess:
-    setting, state = start(problem)
-    return guess(problem, setting, ~state.is_done)
+    setting, _, status = _prepared(problem)
+    return guess(problem, setting, status == code(Status.MAX_STEPS))
 
 
 @jax.jit
@@ -85,7 +102,23 @@ def run_round(problem: Problem, setting: Setting, state: State) -> Round:
 @jax.jit
 def review(problem: Problem, setting: Setting, state: State, ended: Round) -> State:
     """The state after a round, ended or interrupted."""
+    after, found = _judged(readings.as_read(problem, state), setting, state, ended)
+    if after.first is None:
+        return after
+    after, begins_again = readings.after_round(problem, setting, after, ended, found)
+
+    def again() -> State:
+        start, status = setting.within_bounds(problem.start), jnp.asarray(code(Status.MAX_STEPS))
+        return readings.second_search(after, _first_state(problem, setting, start, status))
+
+    return lax.cond(begins_again, again, lambda: after)
+
+
+def _judged(
+    problem: Problem, setting: Setting, state: State, ended: Round
+) -> tuple[State, verdicts.Finding]:
     plan, best = state.plan, ended.best
+    setting = beyond_data(problem, setting, jnp.max(jnp.abs(best.x) + plan.box.radius))
 
     def measure() -> measures.Sizes:
         inner = where(plan.outset.value < jnp.inf, plan.outset.x, best.x)
@@ -101,7 +134,7 @@ def review(problem: Problem, setting: Setting, state: State, ended: Round) -> St
         lambda: (plan, jnp.ones((), bool)),
         lambda: policy.next_plan(problem, setting, state, ended, found, sizes),
     )
-    return State(has_ended, state.evidence, plan, ended.tally)
+    return State(has_ended, state.evidence, plan, ended.tally, state.first), found
 
 
 def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
@@ -123,10 +156,11 @@ def solve_in_stages(problem: Problem, wrap: Callable[[Any], Any]) -> Result:
 @jax.jit
 def solve_by_guess(problem: Problem) -> tuple[Result, Guess, Array]:
     """The first half of `solve`, and whether it is the whole."""
-    setting, state = start(problem)
-    guessed = guess(problem, setting, ~state.is_done)
-    state = with_guess(state, guessed)
-    return finish(problem, setting, state.evidence, state.tally, guessed), guessed, state.is_done
+    setting, x, status = _prepared(problem)
+    is_sound = status == code(Status.MAX_STEPS)
+    guessed = guess(problem, setting, is_sound)
+    outcome = _after_guess(_first_evidence(problem, setting, x, status), guessed)
+    return finish(problem, setting, *outcome, guessed), guessed, ~is_sound | guessed.is_proved
 
 
 @jax.jit
@@ -148,12 +182,19 @@ def _cut(
         return wrap(review)(problem, setting, state, wrap(run_round)(problem, setting, state))
 
     end = lax.while_loop(lambda state: ~state.is_done, next_round, state)
-    return end.evidence, end.tally
+    return readings.outcome(problem, end), end.tally
 
 
 def with_guess(state: State, guess: Guess) -> State:
     """The first state, done if the guess is proved. Otherwise its point is one for cuts to beat."""
-    old, is_proved = state.evidence, guess.is_proved
+    evidence, tally = _after_guess(state.evidence, guess)
+    return state._replace(
+        has_ended=state.has_ended | guess.is_proved, evidence=evidence, tally=tally
+    )
+
+
+def _after_guess(old: Evidence, guess: Guess) -> tuple[Evidence, Tally]:
+    is_proved = guess.is_proved
     point = select(guess.value < jnp.inf, Point(guess.x, guess.value, guess.terms), old.best)
     evidence = old._replace(
         status=where(is_proved, code(Status.OPTIMAL), old.status),
@@ -163,8 +204,7 @@ def with_guess(state: State, guess: Guess) -> State:
         ledger=guess.cuts
         and Ledger(jnp.broadcast_to(guess.x, (guess.x.size + 1, guess.x.size)), *guess.cuts),
     )
-    tally = Tally(guess.num_steps, guess.num_evals, None)
-    return State(state.has_ended | is_proved, evidence, state.plan, tally)
+    return evidence, Tally(guess.num_steps, guess.num_evals, None)
 
 
 @jax.jit
@@ -191,12 +231,18 @@ def finish(
         curved = (value < jnp.inf) & is_curved(problem, setting.equalities, x)
         status = where(curved, code(Status.NOT_CONVEX), status)
         value = where(curved, jnp.inf, value)
-    if not problem.forms.has_affine_rows:
-        was_searched = (status != code(Status.NON_FINITE)) & (tally.num_steps > 0)
-        is_concave = lax.cond(
-            was_searched, lambda: checks.has_concave_row(problem, setting, x), lambda: False
+    if doubtful := convexity.doubtful(problem):
+        # A guess that was proved has tested the objective already.
+        is_settled = (status == code(Status.OPTIMAL)) | (status == code(Status.PRECISION_LIMIT))
+        is_settled &= (value < jnp.inf) & (guessed is None or ~guessed.is_proved)
+        was_searched = (status != code(Status.NON_FINITE)) & (tally.num_evals > 0)
+        is_concave, count = lax.cond(
+            was_searched if "constraints" in doubtful else is_settled,
+            lambda: convexity.is_refuted(problem, setting, x, evidence.inner, is_settled),
+            lambda: (jnp.zeros((), bool), jnp.int32(0)),
         )
         status = where(is_concave, code(Status.NOT_CONVEX), status)
+        tally = tally._replace(num_evals=tally.num_evals + count)
     is_solved = status == code(Status.OPTIMAL)
     is_void = (
         (status == code(Status.NOT_CONVEX))

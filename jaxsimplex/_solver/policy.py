@@ -13,13 +13,14 @@ from jax import Array, lax
 from jaxsimplex._arrays import larger, select, where
 from jaxsimplex._oracle.cuts import Tier, unasked
 from jaxsimplex._oracle.measures import Sizes
+from jaxsimplex._oracle.rounding import APART
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Status, code
 from jaxsimplex._solver import boxes, slack
 from jaxsimplex._solver.state import Outset, Plan, Round, State, outset_at, target, with_row_terms
 from jaxsimplex._solver.step import BEYOND
-from jaxsimplex._solver.verdicts import Finding, least_fall
+from jaxsimplex._solver.verdicts import Finding
 
 # The last is for rounds of one step that find nothing finite.
 _MOST_STALLS, _MOST_SCOUTS = 8, 48
@@ -34,7 +35,8 @@ def first_plan(problem: Problem, setting: Setting, start: Array) -> Plan:
     box = boxes.make_box(problem, setting, start, radius, zeros, zeros + 1)
     is_careful, no = jnp.asarray(not problem.structure.method.is_bold), jnp.zeros((), bool)
     outset = Outset(start, zero + jnp.inf, zero, zero + 1)
-    return Plan(opening, zero, box, is_careful, zero, no, outset, opening.slope, none, none)
+    flat = opening.slope
+    return Plan(opening, zero, box, is_careful, zero, no, outset, flat, flat, none, none)
 
 
 def is_finished(problem: Problem, state: State, ended: Round, found: Finding) -> Array:
@@ -53,11 +55,9 @@ def next_plan(
     problem: Problem, setting: Setting, state: State, ended: Round, found: Finding, sizes: Sizes
 ) -> tuple[Plan, Array]:
     """The plan of the next round, and whether to give up instead."""
-    plan, best, clear = (
-        state.plan,
-        ended.best,
-        least_fall(problem, with_row_terms(ended.best, ended)),
-    )
+    plan, best = state.plan, ended.best
+    # No more steps are spent on a gap that may be the rounding of the data.
+    clear = APART * problem.data_eps * with_row_terms(best, ended).terms
     of_objective, was_lost = best.tier == Tier.OBJECTIVE, plan.opening.tier == Tier.NOWHERE
     enough = larger(target(problem, best, ended.scale), clear)
     is_closed = found.box_gap <= larger(
@@ -91,6 +91,7 @@ def next_plan(
         box=boxes.make_box(problem, setting, x, radius, new.box.slack, new.box.weights),
         is_careful=is_careful | (not problem.structure.method.is_bold),
         slopes=found.slopes,
+        falls=found.falls,
         num_rounds=plan.num_rounds + 1,
         num_stalls=where(found.is_same | was_lost, num_stalls, 0),
     )

@@ -51,6 +51,8 @@ class Evidence(NamedTuple):
     best: Point
     # The best point that needed no slack.
     strict: Point
+    # The first feasible point, which as a rule is inside the constraints.
+    inner: Array
     # A bound on the objective, how far from the best point it holds, and what `tol` is relative to.
     bound: Array
     radius: Array
@@ -82,8 +84,10 @@ class Plan(NamedTuple):
     relaxation: Array
     is_weighted: Array
     outset: Outset
-    # The steepest slopes that the present tier has shown.
+    # The steepest slopes that the present tier has shown, and the fall over the size of each
+    # variable that its last proof left possible.
     slopes: Array
+    falls: Array
     num_rounds: Array
     num_stalls: Array
 
@@ -94,6 +98,15 @@ class Tally(NamedTuple):
     history: History | None
 
 
+class FirstReading(NamedTuple):
+    """What the search on float32 data, as they stand, leaves for the one that may follow it."""
+
+    is_over: Array
+    evidence: Evidence
+    # Its lowest point, once each has been given back all that rounding could have taken off it.
+    near: Point
+
+
 class State(NamedTuple):
     """What passes from one round to the next."""
 
@@ -101,6 +114,7 @@ class State(NamedTuple):
     evidence: Evidence
     plan: Plan
     tally: Tally
+    first: FirstReading | None
 
     @property
     def is_done(self) -> Array:

@@ -1,6 +1,7 @@
 """One step: ask where the method says, cut its region, and keep the better point."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,8 @@ from jaxsimplex._oracle.rounding import CHARGE
 from jaxsimplex._oracle.rows import NO_ROW
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._program.forms import UNKNOWN
+from jaxsimplex._solver import readings
 from jaxsimplex._solver.history import recorded
 from jaxsimplex._solver.ledger import open_ledger, record
 from jaxsimplex._solver.memory import empty_memory, recall, remember
@@ -76,6 +79,7 @@ def begin_round(problem: Problem, setting: Setting, state: State) -> Round:
 
 
 def step(problem: Problem, setting: Setting, state: State, current: Round) -> Round:
+    problem = readings.as_read(problem, state)
     method, plan, old, memory = problem.structure.method, state.plan, current.best, current.memory
     # The first cut is generic, and so inside the constraints unless they have no interior.
     inner = None
@@ -106,6 +110,9 @@ def step(problem: Problem, setting: Setting, state: State, current: Round) -> Ro
     is_fresh, others = is_new | (old.tier == Tier.BOUNDS), _others(problem, setting, plan, old, cut)
     news = News(facet, best.x - old.x, drop, is_fresh, others)
     region, progress, marks = method.advance(current.region, choice, news)
+    if _may_contradict_itself(problem):
+        stored = _stored_cuts_tested(problem, plan, current.region, news, best)
+        unseen, is_concave = larger(stored[0], unseen), is_concave | stored[1]
 
     # The start itself is only a point to beat, and is no step.
     num_steps = current.tally.num_steps + (plan.num_rounds > 0).astype(jnp.int32)
@@ -120,7 +127,7 @@ def step(problem: Problem, setting: Setting, state: State, current: Round) -> Ro
         assert slot is not None
         memory = remember(memory, cut, is_new, slot, marks, num_steps)
     # Slack is charged as rounding, but is no term. An edge's clearance is the data's rounding.
-    unit = problem.data_eps if _has_edges(problem) else problem.function_eps
+    unit = problem.given_eps if _has_edges(problem) else problem.function_eps
     terms = progress.rounding / (CHARGE * unit)
     has_rows = problem.num_constraints + problem.num_equalities or _has_edges(problem)
     terms = where(jnp.any(plan.box.slack > 0), 0, terms) if has_rows else current.terms
@@ -167,14 +174,47 @@ def _facet(problem: Problem, plan: Plan, best: Cut, cut: Cut) -> tuple[Facet, Ar
 
     terms = cut.terms + span + where(is_goal, best.terms, 0)
     excess = -clearance - 8 * (cut.extra_error + best.extra_error)
-    unseen = where(is_goal, excess - 4 * problem.data_eps * terms, 0)
-    # In float32 the margin is thin, and a callback or a quadratic's valley hides its terms.
-    if problem.data_eps > 1e-10:
-        value = jnp.abs(plan.outset.value)
-        terms += where(value < jnp.inf, value, 0) + plan.outset.variation
+    unseen, is_concave = _contradiction(problem, plan, excess, terms)
     is_claimed = is_cut & ((cut.tier == Tier.ROWS) | (cut.tier == Tier.OBJECTIVE))
-    is_concave = is_claimed & (excess > concavity_margin(problem) * terms)
-    return jax.tree.map(lambda part: where(is_cut, part, 0), facet), unseen, is_concave
+    facet = jax.tree.map(lambda part: where(is_cut, part, 0), facet)
+    return facet, where(is_goal, unseen, 0), is_claimed & is_concave
+
+
+def _may_contradict_itself(problem: Problem) -> bool:
+    """Not if the objective is plainly convex, and the terms show all of its rounding."""
+    is_rough = (
+        problem.function_eps > epsilon(problem.start) or problem.forms.objective.degree == UNKNOWN
+    )
+    return is_rough or not problem.structure.objective.is_plainly_convex
+
+
+def _stored_cuts_tested(
+    problem: Problem, plan: Plan, region: Any, news: News, best: Cut
+) -> tuple[Array, Array]:
+    """The same two results, for the cuts that the region holds and a new best point."""
+
+    def test() -> tuple[Array, Array]:
+        excess, rounding = problem.structure.method.overshoot(region, news)
+        terms = best.terms + rounding / (CHARGE * problem.function_eps)
+        return _contradiction(problem, plan, excess - 8 * best.extra_error, terms)
+
+    is_due = (news.drop > 0) & (best.tier == Tier.OBJECTIVE)
+    return lax.cond(is_due, test, lambda: (jnp.zeros_like(news.drop), jnp.zeros((), bool)))
+
+
+def _contradiction(
+    problem: Problem, plan: Plan, excess: Array, terms: Array
+) -> tuple[Array, Array]:
+    """Of a cut that passes above a point: the excess that rounding leaves, and if it is gross."""
+    unseen = excess - 4 * problem.data_eps * terms
+    # In float32 the margin is thin, and a callback or a quadratic's valley hides its terms.
+    if problem.given_eps > 1e-10:
+        value = jnp.abs(plan.outset.value)
+        hidden = where(value < jnp.inf, value, 0) + plan.outset.variation
+        terms += where(problem.data_eps > 1e-10, hidden, 0)
+    # A row that holds a variable at zero is approached until its products underflow.
+    underflow = float(np.finfo(excess.dtype).tiny) ** 0.75
+    return unseen, excess > concavity_margin(problem, problem.data_eps) * terms + underflow
 
 
 def _influence(plan: Plan, cut: Cut) -> Array:

@@ -22,7 +22,7 @@ from jaxsimplex._arrays import (
 )
 from jaxsimplex._oracle.cuts import Cut, Tier
 from jaxsimplex._oracle.measures import Sizes, unit_of
-from jaxsimplex._oracle.rounding import APART, padding
+from jaxsimplex._oracle.rounding import APART, DATA_ROUNDINGS, padding
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Status, code
@@ -53,6 +53,9 @@ _FAR, _LONG = 1e8, 14.0
 # A fall has not slowed if it loses less than this share of its rate for each e-fold distance, which
 # is 5% for a hundredfold one. That of -log(x) loses none.
 _SLOWING = 0.011
+# A fall over the size of x is dying away if the last round left one this many times as large. As
+# the box grows once, that of 1 / x shrinks a hundredfold, and that of -log(x) stays as it is.
+_DYING = 16.0
 
 
 class Finding(NamedTuple):
@@ -73,6 +76,7 @@ class Finding(NamedTuple):
     box_gap: Array
     beyond: Array
     slopes: Array
+    falls: Array
     weights: Any
 
 
@@ -101,20 +105,18 @@ def _proved(problem: Problem, setting: Setting, state: State, ended: Round) -> F
     clear = least_fall(problem, with_row_terms(best, ended))
     has_pushed = at_side.any() & (opening.value - best.value > larger(clear, proof.box_gap))
     has_pushed &= is_falling | (beyond > clear)
-    # What is left of the slopes is level if they cancel to half of their digits: of the
-    # arithmetic's, or of the data's if their rounding explains the fall.
-    is_noise = (best.tier == Tier.OBJECTIVE) & (dot(drift, magnitudes) < clear)
-    level = max(4 * problem.function_eps**0.5, 8 * problem.data_eps)
-    own = slopes * where(is_noise, 4 * problem.data_eps**0.5, jnp.full_like(clear, level))
-    # A variable may borrow the others' slopes, but a lopsided box must not make them steeper.
-    # They get no allowance for noise, since they may be in other units.
-    borrowed = smaller(1e-3 * dot(slopes, box.radius) * influence, slopes.max())
-    is_open = (at_side & has_pushed) | (drift > larger(own, level * borrowed))
-
     # The gap pays for some of the drift. A variable near zero takes the others' size, up to 1.
     others = ratio(jnp.max(influence * magnitudes), influence, jnp.inf)
     size = larger(magnitudes, smaller(others, unit_of(problem, magnitudes)))
     gap, rate = proof.gap + ended.unseen, dot(drift, size)
+    # Mixed facets gather the rounding of all their updates, which says nothing of the functions'.
+    noise = where(state.plan.is_careful, least_fall(problem, best), clear)
+    is_noise = (best.tier == Tier.OBJECTIVE) & (rate < noise)
+    falls = drift * size
+    is_level = _is_level(
+        problem, state.plan, influence, drift, falls, proof.slopes, slopes, is_noise
+    )
+    is_open = (at_side & has_pushed) | ~is_level
     extra = larger(padding(problem, gap, ended.scale), LEAST_REACH * rate)
     if not problem.forms.has_affine_rows:
         # Far out along a curved row, a fall that dies away shows only over the size of x itself.
@@ -122,7 +124,39 @@ def _proved(problem: Problem, setting: Setting, state: State, ended: Round) -> F
     radius = where(drift > 0, proof.reach + ratio(extra, rate) * size, jnp.inf).min()
     found = (gap + extra, radius, proof.rounding + ended.unseen, is_open, has_pushed)
     weights = None if ended.ledger is None else proof.weights
-    return Finding(jnp.ones((), bool), *found, proof.box_gap, larger(beyond, rate), seen, weights)
+    for_plan = proof.box_gap, larger(beyond, rate), seen, where(drift > 0, falls, state.plan.falls)
+    return Finding(jnp.ones((), bool), *found, *for_plan, weights)
+
+
+def _is_level(
+    problem: Problem,
+    plan: Plan,
+    influence: Array,
+    drift: Array,
+    falls: Array,
+    cancelled: Array,
+    steepest: Array,
+    is_noise: Array,
+) -> Array:
+    """For each variable, whether the slope that the cuts leave may be taken as none.
+
+    That `drift` makes these `falls` over the size of x, and `is_noise` says that the value's
+    rounding hides them. It is compared with the slopes that cancel in the proof, and with the
+    steepest that the search has seen.
+    """
+
+    def is_within(share: Any, slopes: Array) -> Array:
+        # A variable may borrow the others' slopes, but a lopsided box must not make them steeper.
+        borrowed = smaller(1e-3 * dot(slopes, plan.box.radius) * influence, slopes.max())
+        return ~(drift > (share + DATA_ROUNDINGS * problem.data_eps) * larger(slopes, borrowed))
+
+    eps = problem.function_eps
+    # Being small is not enough: in a fit to raw timestamps, a slope of 1e-18 of the first one goes
+    # on for a billion units. So it must be rounding, or have died away as the box grew.
+    is_rounding = is_noise | is_within(eps ** (3 / 4), cancelled)
+    is_level = is_within(4 * eps**0.5, steepest) & (is_rounding | (_DYING * falls < plan.falls))
+    # Noise gets no share of the others' slopes, since they may be in other units.
+    return is_level | (is_noise & (drift <= 4 * problem.data_eps**0.5 * steepest))
 
 
 def judge(
@@ -171,6 +205,7 @@ def judge(
             status,
             select(takes, point, old),
             select(is_strict, point, evidence.strict),
+            where(old.value < jnp.inf, evidence.inner, point.x),
             where(is_proved, bound, highest),
             where(is_proved, found.radius, jnp.inf),
             ended.scale,
@@ -197,7 +232,7 @@ def has_conflict(problem: Problem, best: Cut, found: Finding) -> Array:
     """The worst violation has a level bound, well above the rounding of the data."""
     # The second margin is for solving the equalities, whose errors no cut shows.
     eps = problem.function_eps
-    margin = max(APART * problem.data_eps / eps, eps ** (-1 / 3))
+    margin = APART * problem.data_eps / eps + eps ** (-1 / 3)
     # There is no radius to report, so the bound must stay positive far beyond the box.
     fall = larger(found.gap, found.box_gap) + problem.data_eps ** (-1 / 3) * found.beyond
     is_positive = best.value - fall > margin * found.rounding
@@ -214,7 +249,8 @@ def _is_unbounded(
     problem: Problem, setting: Setting, plan: Plan, best: Cut, descent: Descent
 ) -> Array:
     """Feasible points fall without slowing down, to the horizon or until rounding hides it."""
-    is_far = (descent.distance >= _FAR * setting.size) & (descent.streak >= _LONG)
+    is_far = descent.distance >= larger(_FAR * setting.size, setting.extent)
+    is_far &= descent.streak >= _LONG
     is_drowned = is_far & (plan.num_stalls > 1) & (1e3 * least_fall(problem, best) > descent.fall)
     # One fall, however long, shows no trend.
     is_steady = descent.streak >= UNDER_WAY
@@ -235,15 +271,18 @@ def _first_of(*candidates: tuple[Status, Array]) -> Array:
 
 def least_fall(problem: Problem, point: Cut | Point) -> Array:
     """A fall to the point that is less than this may be the rounding of the data."""
-    return APART * problem.data_eps * point.terms
+    share = APART * problem.function_eps + DATA_ROUNDINGS * (
+        problem.data_eps - problem.function_eps
+    )
+    return share * point.terms
 
 
-def concavity_margin(problem: Problem) -> float:
+def concavity_margin(problem: Problem, data_eps: Any) -> Any:
     """The share of their terms by which two evaluations must contradict convexity.
 
     It is wide, since the terms do not show the error of an eigenvalue.
     """
-    return max(problem.function_eps**0.5, 256 * problem.data_eps)
+    return problem.function_eps**0.5 + 256 * data_eps
 
 
 def _descent(problem: Problem, old: Descent, point: Point, found: Finding) -> Descent:
