@@ -56,8 +56,8 @@ def minimize(
         that varies by less than 1 over the size of `x`. By default the search aims for 1e-8,
         and if `x0` or `dtype` is float32 it succeeds at 1e-5.
       feas_tol: How far outside a constraint `x` may lie, relative to its own size. It is used
-        only if the gap cannot be closed with strictly feasible points. The default is 1e-9, or
-        3e-5 if `x0` or `dtype` is float32.
+        only if the gap cannot be closed with strictly feasible points. The default is 1e-9, and
+        for float32 data what their rounding explains. It is 3e-5 if `dtype` is float32.
       max_steps: The most steps to take. The default grows as the square of the dimension.
       method: `Simplex(...)` or `Ellipsoid(...)`.
       multipliers: Also return Lagrange multipliers.

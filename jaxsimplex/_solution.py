@@ -94,7 +94,7 @@ class Solution:
         holds everywhere.
       exact: Whether the optimality conditions were verified at `x`, to rounding. Then `x`, the
         multipliers and the derivatives are right. A converged Newton guess sets it, and so can
-        `refine=True` or differentiation.
+        `refine=True` or differentiation. A derivative whose conditions were not verified is NaN.
     """
 
     x: Any

@@ -103,3 +103,30 @@ def test_mistakes_while_tracing():
         minimize(lambda x: np.abs(x).sum(), np.zeros(2))
     with pytest.raises(TypeError, match="fn must be a function"):
         black_box(3)
+
+
+@pytest.mark.parametrize("is_closed_over", [False, True])
+def test_numpy_arguments_arrive_whole(is_closed_over):
+    @black_box
+    def distance(x, times, epoch, ticks):
+        assert ticks == 2**40
+        misses = x - (times - epoch)
+        return np.abs(misses).sum(), np.sign(misses).sum()
+
+    given = 1.7e9 + np.array([1.0, 4, 90]), 1.7e9 + 1, np.int64(2**40)
+    with jax.enable_x64(False):
+        if is_closed_over:
+            solution = minimize(lambda x: distance(x, *given), 0.0)
+        else:
+            solution = minimize(distance, 0.0, given)
+    assert_solved(solution, 89)
+    assert abs(solution.x - 3) < 1e-4
+
+
+def test_an_objective_is_called_at_feasible_points_only():
+    @black_box
+    def barrier(x):
+        assert x.min() >= 0.1
+        return np.sum(x - np.log(x)), 1 - 1 / x
+
+    assert_solved(minimize(barrier, np.zeros(2), constraints=lambda x: 0.1 - x), 2)

@@ -254,3 +254,15 @@ def test_a_table_that_is_looked_up_at_x_keeps_the_kernel(dtype, caplog):
     with caplog.at_level(logging.INFO, "jaxsimplex"):
         assert_solved(minimize(objective, jnp.zeros(2), bounds=(0, 4)), 0)
     assert caplog.messages == ["The solve runs as one kernel."]
+
+
+def test_a_value_that_is_used_twice_at_each_step_is_read_once():
+    """Followed back along every path, these 40 layers would take 2**40 steps."""
+
+    def objective(x, weights):
+        for _ in range(40):
+            weights = weights + jnp.tanh(weights)
+        return jnp.sort(x) @ weights
+
+    program = read_problem(objective, np.zeros(3), (np.ones(3),)).structure.objective.program
+    assert all(program.known_value(slot) is None for slot in program.outputs)

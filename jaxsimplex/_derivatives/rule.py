@@ -158,7 +158,7 @@ def _changes(
     # Masked on the way in, so that reverse mode masks a failed problem's NaNs on the way out.
     is_balanced = certificate.is_solved & certificate.optimum.is_balanced
     is_verified = is_balanced & certificate.optimum.is_verified
-    masked = {place: where(is_balanced, change, 0) for place, change in moving.items()}
+    masked = {place: jnp.where(is_balanced, change, 0) for place, change in moving.items()}
     value, error = jax.jvp(of_parameters, (_at(problem, moving),), (masked,))[1]
     change = _cancelling(problem, certificate, unknowns, error, is_verified)
     multipliers = None

@@ -34,8 +34,11 @@ def check_factor(task: Task, model: Model, x: Array, weights: Array) -> tuple[Ar
     problem, subspace, (curvature, slots, cuts) = task.problem, task.setting.subspace, model
     size = with_level(problem, task.size_at(x), task.scale)
     is_real = slots.is_held & (cuts.row != NO_ROW)
-    # Each direction moves x by about its size, so that an error in any of them shows.
+    # Each held direction moves x by about its size, so that an error in any of them shows. The free
+    # ones are of one length under the Hessian, and it is the longest of them that moves x so far.
     lengths = jnp.max(jnp.abs(slots.directions) / size[None], 1)
+    if curvature is not None:
+        lengths = where(slots.is_free, where(slots.is_free, lengths, 0).max(), lengths)
     parts = ratio(generic_parts(weights), lengths)
     move = dot(parts, slots.directions)
     way = subspace.lift_direction(move[: x.size])

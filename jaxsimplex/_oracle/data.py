@@ -8,19 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import larger, smaller, where
+from jaxsimplex._arrays import grain, larger, ratio, smaller, where
 from jaxsimplex._problem.problem import Problem
 
 # Sums of many data can put a limit this many times further out than any one of them does.
 _BEYOND = 1e3
-# Smaller data are taken for zeros. Otherwise one underflowed weight would push the horizon out of
-# range, and no problem that has one could be called unbounded.
-_LEAST_COEFFICIENT = 1e-15
+# Smaller data are taken for zeros that have not quite underflowed. No unit of measure is so small.
+_LEAST_COEFFICIENT = 1e-30
+# A black box does not show its numbers, and is taken to have one this large.
+_UNSEEN = 1e27
 # A float32 that ends in this many binary zeros is taken as exact. One rounded number in a thousand
 # does so by chance, and one in four would if this were 2.
 _SPARE_BITS = 10
-# From here on every float32 is whole, whether it was rounded or not.
-_ALL_WHOLE = 2.0**23
+# Float32 holds every whole number below this. Beyond it, a whole number may have been rounded.
+_ALL_WHOLE = 2.0**24
+# The usual entry of a dense row, as a share of its largest.
+_USUAL_SHARE = 1 / 2
 # Small arrays are read together, which compiles faster. A CPU kernel can reduce this many.
 _GROUP_SIZE = 4095
 
@@ -28,8 +31,8 @@ _GROUP_SIZE = 4095
 def extent(problem: Problem) -> Array:
     """A distance beyond any kink or limit that one datum over another can make, as in a x = b."""
     dtype = problem.start.dtype
-    largest: Any = np.ones((), dtype)
-    least = largest
+    largest: Any = np.array(_UNSEEN if problem.has_black_box else 1, dtype)
+    least: Any = np.ones((), dtype)
     for group in _in_groups(_data_of(problem, problem.parameters.captured), dtype):
         sizes = jnp.abs(group)
         largest = larger(where(sizes < jnp.inf, sizes, 0).max(), largest)
@@ -46,7 +49,7 @@ def may_be_rounded(problem: Problem, with_objective: Array) -> Array:
         return jnp.ones((), bool)
 
     def any_of(arrays: list[Array]) -> Array:
-        marks = map(looks_rounded, _in_groups(arrays, np.dtype(np.float32)))
+        marks = (looks_rounded(each).any() for each in _in_groups(arrays, np.dtype(np.float32)))
         return functools.reduce(jnp.logical_or, marks, jnp.zeros((), bool))
 
     limits = _data_of(problem, set(problem.parameters.captured) - {"objective"})
@@ -56,11 +59,26 @@ def may_be_rounded(problem: Problem, with_objective: Array) -> Array:
 
 
 def looks_rounded(array: Array) -> Array:
-    """Whether any entry needs nearly all the digits of a float32, and is no whole number."""
+    """Marks the entries that need nearly all the digits of a float32, and are not whole."""
     array = array.astype(np.float32)
     is_short = lax.bitcast_convert_type(array, np.int32) & (2**_SPARE_BITS - 1) == 0
     is_whole = (jnp.floor(array) == array) & (jnp.abs(array) < _ALL_WHOLE)
-    return ~jnp.all(is_short | is_whole)
+    return ~(is_short | is_whole)
+
+
+def rounded_from(matrix: Array) -> Array:
+    """How large the terms may have been that each entry was computed from; zero in an exact row.
+
+    An entry that is small by cancellation, as in P - I or a product of matrices, has the rounding
+    of larger terms. Its last digit in use shows those. Or they were about as large as is usual for
+    its row and column.
+    """
+    sizes, is_rounded = jnp.abs(matrix), looks_rounded(matrix)
+    by_row = sizes.max(1, keepdims=True)
+    usual = _USUAL_SHARE * by_row * ratio(sizes, by_row).max(0, keepdims=True)
+    before = grain(matrix[None]) / float(np.finfo(np.float32).eps)
+    terms = where(is_rounded, larger(larger(before, usual), sizes), sizes)
+    return where(is_rounded.any(1, keepdims=True), terms, 0)
 
 
 def _data_of(problem: Problem, names: Iterable[str]) -> list[Array]:

@@ -43,7 +43,7 @@ def apply(instruction: Instruction, *operands: Any) -> Array:
     if limits.bits < 32:  # It has no range to spare.
         return result
     if instruction.name == "log":  # Terms that have underflowed would be missed from this sum.
-        return where(result < float(np.log(limits.tiny / limits.eps)), -jnp.inf, result)
+        return where(result < float(np.log(limits.tiny / limits.eps**0.5)), -jnp.inf, result)
     return where(jnp.abs(result) > float(limits.max * limits.eps), jnp.inf, result)
 
 

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import generic_direction, larger, ratio, smaller, where
 from jaxsimplex._oracle import functions
+from jaxsimplex._oracle.rounding import DATA_ROUNDINGS
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -80,5 +81,9 @@ def sizes(problem: Problem, setting: Setting, x: Array, other: Array, distance: 
     else:
         outside = jnp.full((2, x.size), -jnp.inf, x.dtype)
     excess, others = jnp.concatenate([rows[:2], outside], 1)
-    allowance = where(ranges > 0, problem.feas_tol * allowed, flat)
+    allowance = problem.feas_tol * allowed
+    if problem.read_eps is not None and not is_given:
+        rounded = DATA_ROUNDINGS * (problem.read_eps - problem.function_eps) * terms
+        allowance = larger(rounded, allowance)
+    allowance = where(ranges > 0, allowance, flat)
     return Sizes(jnp.ones((), bool), excess, others, terms, ranges, allowance)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, generic_direction, larger, natural_size, smaller, where
+from jaxsimplex._arrays import dot, epsilon, generic_direction, larger, natural_size, smaller, where
 from jaxsimplex._oracle import data, functions, poles
 from jaxsimplex._oracle.rounding import DATA_ROUNDINGS
 from jaxsimplex._problem.problem import Problem
@@ -44,20 +44,17 @@ class Equalities(NamedTuple):
         """Their solutions, with the variables that are not `movable` as they are in `x`."""
         pinned = jnp.where(movable, 0, x)
         sizes = self.rhs_sizes + dot(jnp.abs(self.matrix), jnp.abs(pinned))
-        rounding = _rounding_of(problem, self.matrix)
-        return eliminate(self.matrix, -self.residual(pinned), sizes, movable, preference, rounding)
-
-
-def _rounding_of(problem: Problem, *arrays: Array) -> Any:
-    """The share of their terms by which sums of these data may be off.
-
-    Both readings of float32 data allow for it. Read as it stands, a row that is a rounded sum of
-    others would be one more equality, and no failure would show that.
-    """
-    if not problem.has_second_reading:
-        return 16 * problem.function_eps
-    are_rounded = functools.reduce(jnp.logical_or, map(data.looks_rounded, arrays))
-    return where(are_rounded, jnp.full_like(problem.tol, DATA_ROUNDINGS * problem.given_eps), 0)
+        errors = None
+        # Both readings of float32 data allow for their rounding here. Read as it stands, a rounded
+        # sum of other rows would be one more equality, and no failure would show that.
+        if problem.given_eps > epsilon(x):
+            of_matrix = data.rounded_from(self.matrix)
+            is_rounded = (
+                jnp.any(of_matrix > 0) | data.looks_rounded(jnp.append(self.rhs, pinned)).any()
+            )
+            terms = jnp.column_stack([where(movable, of_matrix, 0), where(is_rounded, sizes, 0)])
+            errors = DATA_ROUNDINGS * problem.given_eps * terms
+        return eliminate(self.matrix, -self.residual(pinned), sizes, movable, preference, errors)
 
 
 class Setting(NamedTuple):
@@ -102,16 +99,13 @@ class Setting(NamedTuple):
         residual = self.equalities.residual(self.subspace.lift(point))
         sizes = self.subspace.sizes(point)
         allowance = problem.function_eps ** (2 / 3) * self.equalities.terms(jnp.maximum(sizes, 1))
-        allowance += self.rounding_left(problem, sizes)
+        allowance += self.rounding_left(sizes)
         return jnp.where(jnp.abs(residual) > allowance, residual, 0)
 
-    def rounding_left(self, problem: Problem, sizes: Array) -> Any:
+    def rounding_left(self, sizes: Array) -> Any:
         """By how much the rounding of float32 data may keep a redundant equality from being met."""
-        if not problem.has_second_reading:
-            return 0
-        matrix, rhs, _ = self.equalities
-        pinned = where(self.lower < self.upper, 0, sizes)
-        return _rounding_of(problem, matrix, rhs, pinned) * self.equalities.terms(sizes)
+        errors = self.subspace.errors
+        return 0 if errors is None else dot(errors, jnp.append(sizes, 1))
 
 
 class Flaws(NamedTuple):

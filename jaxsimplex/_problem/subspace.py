@@ -4,7 +4,7 @@ The rank may be traced and differ across a batch, so variables are masked and ne
 Elimination, unlike an orthogonal basis, keeps bounds on the remaining variables a plain box.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,9 @@ from jaxsimplex._arrays import (
 # In a table with more entries, each pivot is sought in the next row alone. A search of all of them
 # is safer where rows nearly depend on each other, but would take most of the solve's time.
 _LARGEST_SEARCH = 2**12
+# A redundant row that has not cancelled exactly may be met at a larger x, such as the one that its
+# constant was computed from. So its errors count as if x were this many times as large.
+_FURTHER = 4.0
 
 
 class Subspace(NamedTuple):
@@ -44,6 +47,9 @@ class Subspace(NamedTuple):
     # The equality that each row came from; and the row that each variable is solved by, or -1.
     sources: Array
     rows: Array
+    # For rounded data: how far that may have moved each entry of a redundant equality, and then its
+    # constant. These are zero for the other equalities.
+    errors: Array | None = None
 
     @property
     def basic(self) -> Array:
@@ -100,60 +106,108 @@ def negligible(like: Array) -> float:
     return epsilon(like) ** (2 / 3)
 
 
+class _Tableau(NamedTuple):
+    """The equalities during elimination, each with its constant as a last entry."""
+
+    entries: Array
+    # The size of the largest term that each entry was summed from.
+    sizes: Array
+    # For rounded data: the largest error among those terms, and how many rows each has absorbed.
+    errors: Array | None
+    num_mixed: Array | None
+    is_open: Array
+    columns: Array
+    sources: Array
+
+
 def eliminate(
-    matrix: Array, rhs: Array, rhs_sizes: Array, movable: Array, preference: Array, rounding: Any
+    matrix: Array,
+    rhs: Array,
+    rhs_sizes: Array,
+    movable: Array,
+    preference: Array,
+    errors: Array | None,
 ) -> Subspace:
     """Gauss-Jordan elimination of `matrix @ x == rhs` over the `movable` variables.
 
-    Pivots are compared after they are multiplied by their variable's `preference`. An entry that
-    has cancelled to the share `rounding` of its terms is taken as zero.
+    Pivots are compared after they are multiplied by their variable's `preference`. Rows that
+    depended on each other still do after their data were rounded. So given the `errors` that each
+    entry and constant may have, a row is redundant if those explain all that is left of it.
     """
     count, size = matrix.shape
     most = min(count, size)
     span = count if count > size or matrix.size <= _LARGEST_SEARCH else 1
-    # Rows that depended on each other still do after their data were rounded.
-    least = negligible(matrix) + rounding
     matrix = jnp.where(movable[None], matrix, 0)
     balance = _balance(jnp.abs(matrix)) * preference[None]
-    table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
-    sizes = jnp.concatenate([jnp.abs(matrix), rhs_sizes[:, None]], axis=1)
 
-    def pivot(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        table, sizes, unused, columns, sources = carry
+    def pivot(step: Array, now: _Tableau) -> _Tableau:
         first = step if span < count else 0
         entries, terms, factors, is_open = (
             lax.dynamic_slice_in_dim(whole, first, span) if span < count else whole
-            for whole in (table, sizes, balance, unused)
+            for whole in (now.entries, now.sizes, balance, now.is_open)
         )
         # An entry that has mostly cancelled would magnify rounding, whatever its unit and bounds.
         left = smaller(ratio(jnp.abs(entries[:, :-1]), terms[:, :-1]), 1)
         scores = jnp.abs(entries[:, :-1]) * factors * left**2
-        scores = jnp.where(is_open[:, None] & (left > least), scores, 0).ravel()
+        scores = jnp.where(is_open[:, None] & (left > negligible(matrix)), scores, 0).ravel()
         place = argmax(scores)
-        row, column, found = first + place // size, place % size, entry(scores, place) > 0
-        here = is_at(row, count) & found
-        multiples = lax.dynamic_index_in_dim(table, column, 1, False, allow_negative_indices=False)
-        scale = jnp.where(found, entry(multiples, row), 1)
-        unit_row, unit_sizes = entry(table, row) / scale, entry(sizes, row) / jnp.abs(scale)
-        multiples = jnp.where(found, multiples, 0)
-        table = jnp.where(here[:, None], unit_row[None], table - jnp.outer(multiples, unit_row))
-        inherited = jnp.maximum(sizes, jnp.outer(jnp.abs(multiples), unit_sizes))
-        sizes = jnp.where(here[:, None], unit_sizes[None], inherited)
-        # What is left of an exact cancellation would pass for a faint constraint.
-        table = jnp.where(jnp.abs(table) > 4 * epsilon(table) * sizes, table, 0)
-        marks = where(found, column, -1), where(found, row, -1)
-        return table, sizes, unused & ~here, *with_entry((columns, sources), step, marks)
+        return _pivoted(now, step, first + place // size, place % size, entry(scores, place) > 0)
 
-    carry = (table, sizes, jnp.ones(count, bool), *jnp.full((2, most), -1, jnp.int32))
-    table, sizes, _, columns, sources = lax.fori_loop(jnp.int32(0), jnp.int32(most), pivot, carry)
-    steps, is_solved = (
-        np.arange(most, dtype=np.int32),
-        columns[:, None] == np.arange(size, dtype=np.int32)[None],
+    start = _Tableau(
+        jnp.concatenate([matrix, rhs[:, None]], axis=1),
+        jnp.concatenate([jnp.abs(matrix), rhs_sizes[:, None]], axis=1),
+        errors,
+        None if errors is None else jnp.zeros_like(rhs),
+        jnp.ones(count, bool),
+        *jnp.full((2, most), -1, jnp.int32),
     )
+    end = lax.fori_loop(jnp.int32(0), jnp.int32(most), pivot, start)
+    steps, columns, sources = np.arange(most, dtype=np.int32), end.columns, end.sources
+    is_solved = columns[:, None] == np.arange(size, dtype=np.int32)[None]
     rows, order = where(is_solved, jnp.asarray(steps)[:, None], -1).max(0), jnp.maximum(sources, 0)
-    free, table = movable & (rows < 0), jnp.where(sources[:, None] >= 0, table[order], 0)
-    slopes = jnp.where(free[None], table[:, :-1], 0)
-    return Subspace(free, columns, slopes, table[:, -1], sizes[order, -1], sources, rows)
+    free, table = movable & (rows < 0), jnp.where(sources[:, None] >= 0, end.entries[order], 0)
+    slopes, sizes = jnp.where(free[None], table[:, :-1], 0), end.sizes[order, -1]
+    return Subspace(free, columns, slopes, table[:, -1], sizes, sources, rows, _errors_left(end))
+
+
+def _pivoted(now: _Tableau, step: Array, row: Array, column: Array, found: Array) -> _Tableau:
+    """With one variable solved for; or if the pivot is mere rounding, with its row set aside."""
+    table, sizes, errors, num_mixed, is_open, columns, sources = now
+    multiples = lax.dynamic_index_in_dim(table, column, 1, False, allow_negative_indices=False)
+    is_chosen = is_at(row, is_open.size) & found
+    if errors is not None and num_mixed is not None:
+        # The pivot also bears the errors of the entries that were eliminated to reach it.
+        own = entry(errors, row) * _growth(entry(num_mixed, row))
+        shares = where(sources >= 0, jnp.abs(taken(multiples, sources)), 0)
+        found &= abs(entry(multiples, row)) > entry(own, column) + dot(shares, taken(own, columns))
+        num_mixed += (found & (multiples != 0)).astype(num_mixed.dtype)
+    here, scale = (is_chosen & found)[:, None], jnp.where(found, entry(multiples, row), 1)
+    multiples, unit_row = jnp.where(found, multiples, 0), entry(table, row) / scale
+
+    def inherited(sizes: Array) -> Array:
+        own = entry(sizes, row) / jnp.abs(scale)
+        return jnp.where(here, own[None], jnp.maximum(sizes, jnp.outer(jnp.abs(multiples), own)))
+
+    table = jnp.where(here, unit_row[None], table - jnp.outer(multiples, unit_row))
+    sizes, errors = jax.tree.map(inherited, (sizes, errors))
+    # What is left of an exact cancellation would pass for a faint constraint.
+    table = jnp.where(jnp.abs(table) > 4 * epsilon(table) * sizes, table, 0)
+    marks = with_entry((columns, sources), step, (where(found, column, -1), where(found, row, -1)))
+    return _Tableau(table, sizes, errors, num_mixed, is_open & ~is_chosen, *marks)
+
+
+def _growth(num_mixed: Array) -> Array:
+    """The error of a sum over that of its largest term, when so many rows were mixed into it."""
+    return jnp.sqrt(1 + num_mixed / 4)
+
+
+def _errors_left(end: _Tableau) -> Array | None:
+    if end.errors is None or end.num_mixed is None:
+        return None
+    is_source = jnp.any(end.sources[:, None] == np.arange(len(end.errors), dtype=np.int32)[None], 0)
+    growth = _growth(end.num_mixed)
+    growth = where(jnp.any(end.entries[:, :-1] != 0, 1), _FURTHER * growth, growth)
+    return where(is_source, 0, growth)[:, None] * end.errors
 
 
 def _balance(magnitudes: Array) -> Array:

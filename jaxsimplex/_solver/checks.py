@@ -11,6 +11,7 @@ from jaxsimplex._arrays import (
 )
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.measures import smallest
+from jaxsimplex._oracle.rounding import DATA_ROUNDINGS
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 
@@ -31,9 +32,9 @@ def misses_equalities(problem: Problem, setting: Setting, x: Array) -> Array:
     """Whether `x` is off them by more than `feas_tol`, as when one was taken for redundant."""
     least = 1 if problem.structure.feas_tol_given else smallest(problem)
     size = jnp.abs(x) + larger(smaller(jnp.abs(x).max(), 1), least)
-    terms = problem.feas_tol * size + 8 * epsilon(x) * setting.subspace.sizes(x)
+    # In a second reading, a variable that was solved for may have been clipped by its slack.
+    share = DATA_ROUNDINGS * problem.given_eps if problem.has_second_reading else 8 * epsilon(x)
+    terms = problem.feas_tol * size + share * setting.subspace.sizes(x)
     residuals = jnp.abs(setting.equalities.residual(x))
     allowance = dot(jnp.abs(setting.equalities.matrix), terms)
-    return ~jnp.all(
-        residuals <= allowance + setting.rounding_left(problem, setting.subspace.sizes(x))
-    )
+    return ~jnp.all(residuals <= allowance + setting.rounding_left(setting.subspace.sizes(x)))

@@ -42,6 +42,8 @@ def is_refuted(
     # Off the equalities, a function that is constant on them shows the size of its terms.
     outside = [setting.within_bounds(x + ways[0] / _LENGTHS[0])] * bool(problem.num_equalities)
     moves = lax.map(lambda way: _move(problem, setting, x, way), ways)
+    if "objective" in names:  # x itself may have needed slack.
+        limits = larger(functions.values(problem, "constraints", x), 0)
     ends = (x[None] + share * moves for share in (_INNER_SHARE, 1))
     points = jnp.concatenate([*ends, jnp.stack([x, *outside])])
 
@@ -49,7 +51,12 @@ def is_refuted(
         point = setting.within_bounds(point)
         rows = functions.values(problem, "constraints", point)
         if "objective" in names:
-            rows = jnp.concatenate([functions.values(problem, "objective", point), rows])
+            value = lax.cond(
+                with_objective & jnp.all(rows <= limits),
+                lambda: functions.values(problem, "objective", point),
+                lambda: jnp.full(1, jnp.nan, x.dtype),
+            )
+            rows = jnp.concatenate([value, rows])
         return where(setting.is_on_branch(problem, point), rows, jnp.inf)
 
     rows, count = lax.map(rows_at, points), len(ways)
@@ -59,11 +66,9 @@ def is_refuted(
         sizes += where(jnp.isfinite(rows[-1]), jnp.abs(rows[-1]), 0)[None]
     margin = concavity_margin(problem, problem.given_eps) * sizes + 2 * APART * grain(rows)[None]
     is_above = near - here - _INNER_SHARE * (far - here) > margin
-    if "objective" not in names:
-        return is_above.any(), jnp.int32(len(points))
-    is_feasible = jnp.all(far[:, 1:] <= larger(here[:, 1:], 0), 1)
-    of_objective = with_objective & jnp.any(is_above[:, 0] & is_feasible)
-    return of_objective | (is_above[:, 1:].any() & ("constraints" in names)), jnp.int32(len(points))
+    if "constraints" not in names:
+        is_above = is_above[:, :1]
+    return is_above.any(), jnp.int32(len(points))
 
 
 def _ways(problem: Problem, x: Array, inner: Array) -> Array:

@@ -13,14 +13,13 @@ from jax import Array, lax
 from jaxsimplex._arrays import larger, select, where
 from jaxsimplex._oracle.cuts import Tier, unasked
 from jaxsimplex._oracle.measures import Sizes
-from jaxsimplex._oracle.rounding import APART
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Status, code
 from jaxsimplex._solver import boxes, slack
 from jaxsimplex._solver.state import Outset, Plan, Round, State, outset_at, target, with_row_terms
 from jaxsimplex._solver.step import BEYOND
-from jaxsimplex._solver.verdicts import Finding
+from jaxsimplex._solver.verdicts import Finding, least_fall
 
 # The last is for rounds of one step that find nothing finite.
 _MOST_STALLS, _MOST_SCOUTS = 8, 48
@@ -56,8 +55,7 @@ def next_plan(
 ) -> tuple[Plan, Array]:
     """The plan of the next round, and whether to give up instead."""
     plan, best = state.plan, ended.best
-    # No more steps are spent on a gap that may be the rounding of the data.
-    clear = APART * problem.data_eps * with_row_terms(best, ended).terms
+    clear = least_fall(problem, with_row_terms(best, ended))
     of_objective, was_lost = best.tier == Tier.OBJECTIVE, plan.opening.tier == Tier.NOWHERE
     enough = larger(target(problem, best, ended.scale), clear)
     is_closed = found.box_gap <= larger(

@@ -26,9 +26,6 @@ from jaxsimplex._solver import verdicts
 from jaxsimplex._solver.state import Evidence, FirstReading, Point, Round, State
 from jaxsimplex._solver.verdicts import Finding
 
-# The default `feas_tol` of the second reading, in units of float32's eps. It lets a row be exceeded
-# by 1.5 eps times its terms. Rounding both a slope and a constant moves it by 1 at most.
-_ROUNDED_FEAS_TOL = 4.0
 # A search that has gone this many times as far out, for no gain that is clear of rounding, may have
 # followed that rounding. The box grows by as much in one round.
 _FAR = 100.0
@@ -51,12 +48,10 @@ def as_read(problem: Problem, state: State) -> Problem:
 
 
 def _read(problem: Problem, is_rounded: Array) -> Problem:
-    eps = jnp.full_like(problem.tol, problem.given_eps)
-    feas_tol = problem.feas_tol
-    if not problem.structure.feas_tol_given:
-        feas_tol = where(is_rounded, _ROUNDED_FEAS_TOL * eps, feas_tol)
-    read_eps = where(is_rounded, eps, problem.function_eps)
-    return dataclasses.replace(problem, read_eps=read_eps, feas_tol=feas_tol)
+    read_eps = where(
+        is_rounded, jnp.full_like(problem.tol, problem.given_eps), problem.function_eps
+    )
+    return dataclasses.replace(problem, read_eps=read_eps)
 
 
 def after_round(
@@ -65,9 +60,13 @@ def after_round(
     """The state with what the choice between the searches needs, and whether the second is due."""
     first, evidence, best = state.first, state.evidence, state.evidence.best
     assert first is not None
+    if problem.forms.has_curved_rows:
+        # Their terms are known only from older cuts, and may have grown as the square of x.
+        grown = first.near.terms * _outward(first.near, best) ** 2
+        best = best._replace(terms=larger(grown, best.terms))
     is_nearest = ~first.is_over & (_ceiling(problem, best) <= _ceiling(problem, first.near))
     near, is_solved = select(is_nearest, best, first.near), _is(evidence, Status.OPTIMAL)
-    ratio = natural_size(best.x).max() / natural_size(near.x).max()
+    ratio = _outward(near, best)
 
     def may_be_excused() -> Array:
         is_feasible, fall = best.value < jnp.inf, near.value - best.value
@@ -90,6 +89,10 @@ def after_round(
     is_due &= ~is_solved | (ratio > _FAR)
     begins = lax.cond(is_due, may_be_excused, lambda: jnp.zeros((), bool))
     return state._replace(first=first._replace(near=near)), begins
+
+
+def _outward(near: Point, far: Point) -> Array:
+    return natural_size(far.x).max() / natural_size(near.x).max()
 
 
 def _ceiling(problem: Problem, point: Point) -> Array:

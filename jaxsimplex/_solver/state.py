@@ -84,7 +84,7 @@ class Plan(NamedTuple):
     relaxation: Array
     is_weighted: Array
     outset: Outset
-    # The steepest slopes that the present tier has shown, and the fall over the size of each
+    # The steepest slopes that the present tier has shown, and the fall across the box along each
     # variable that its last proof left possible.
     slopes: Array
     falls: Array

@@ -53,9 +53,9 @@ _FAR, _LONG = 1e8, 14.0
 # A fall has not slowed if it loses less than this share of its rate for each e-fold distance, which
 # is 5% for a hundredfold one. That of -log(x) loses none.
 _SLOWING = 0.011
-# A fall over the size of x is dying away if the last round left one this many times as large. As
+# A fall across the box is dying away if the last round left one this many times as large. As
 # the box grows once, that of 1 / x shrinks a hundredfold, and that of -log(x) stays as it is.
-_DYING = 16.0
+_DYING = 32.0
 
 
 class Finding(NamedTuple):
@@ -112,7 +112,7 @@ def _proved(problem: Problem, setting: Setting, state: State, ended: Round) -> F
     # Mixed facets gather the rounding of all their updates, which says nothing of the functions'.
     noise = where(state.plan.is_careful, least_fall(problem, best), clear)
     is_noise = (best.tier == Tier.OBJECTIVE) & (rate < noise)
-    falls = drift * size
+    falls = drift * larger(box.radius, size)
     is_level = _is_level(
         problem, state.plan, influence, drift, falls, proof.slopes, slopes, is_noise
     )
@@ -140,9 +140,9 @@ def _is_level(
 ) -> Array:
     """For each variable, whether the slope that the cuts leave may be taken as none.
 
-    That `drift` makes these `falls` over the size of x, and `is_noise` says that the value's
-    rounding hides them. It is compared with the slopes that cancel in the proof, and with the
-    steepest that the search has seen.
+    That `drift` makes these `falls` across the box. `is_noise` says that the value's rounding hides
+    its fall over the size of x. It is compared with the slopes that cancel in the proof, and with
+    the steepest that the search has seen.
     """
 
     def is_within(share: Any, slopes: Array) -> Array:
@@ -271,10 +271,7 @@ def _first_of(*candidates: tuple[Status, Array]) -> Array:
 
 def least_fall(problem: Problem, point: Cut | Point) -> Array:
     """A fall to the point that is less than this may be the rounding of the data."""
-    share = APART * problem.function_eps + DATA_ROUNDINGS * (
-        problem.data_eps - problem.function_eps
-    )
-    return share * point.terms
+    return APART * problem.data_eps * point.terms
 
 
 def concavity_margin(problem: Problem, data_eps: Any) -> Any:

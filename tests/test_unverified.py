@@ -1,0 +1,84 @@
+"""A derivative is right, or it is NaN."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks import derivatives, untidy_derivatives
+from jaxsimplex import batched, minimize
+from jaxsimplex._newton import pivots
+from tests.helpers import assert_solved
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("kind", untidy_derivatives.KINDS)
+def test_a_slice_of_the_sweep(kind, dtype):
+    errors, solutions = derivatives.errors(kind, 4, 128, 0, dtype.name)
+    assert np.all(errors[solutions.exact] < derivatives.TOLERANCES[dtype.name])
+    assert not np.any(errors > derivatives.WITHHELD_TOLERANCE)
+    assert np.isfinite(errors).mean() > (0.99 if "ridge" in kind else 0.7)
+
+
+def test_a_factor_that_does_not_fit_its_pieces_is_caught(monkeypatch):
+    """Without this correction, a weak ridge leaves many a slot with a piece that has changed."""
+    monkeypatch.setattr(pivots, "_on_held_cuts", lambda separator, model, move: move)
+    errors, solutions = derivatives.errors("weak ridge", 3, 1000, 0, "float64")
+    assert 0.2 < solutions.exact.mean() < 0.98 and not np.any(errors > 1e-6)
+
+
+def separable(slope, other):
+    """With `other` at zero the loss only nears its infimum, so no x meets the conditions."""
+    return minimize(lambda x: jax.nn.softplus(-slope * x) + other * jax.nn.softplus(x) + 1, 0.0)
+
+
+def test_an_unverified_derivative_is_nan_and_can_be_masked():
+    def loss(slope, others, is_masked):
+        solution = batched(separable, (None, 0))(slope, others)
+        return jnp.where(solution.exact | ~is_masked, solution.x, 0).sum(), solution
+
+    gradient, others = jax.jit(jax.grad(loss, (0, 1), has_aux=True)), np.array([1.0, 0])
+    (shared, own), solution = gradient(1.0, others, True)
+    assert solution.success.all() and solution.exact.tolist() == [True, False]
+    # At x = 0 the slope is (other - slope) / 2, and the curvature 1 / 2.
+    np.testing.assert_allclose([shared, *own], [1, -1, 0], atol=1e-9)
+    assert np.isnan(gradient(1.0, others, False)[0][1]).tolist() == [False, True]
+
+
+def test_the_value_keeps_its_first_derivative_and_loses_its_second():
+    def value(slope):
+        return separable(slope, 0.0).value + slope
+
+    assert abs(jax.grad(value)(1.0) - 1) < 1e-6 and np.isnan(jax.hessian(value)(1.0))
+
+
+def test_float32_arithmetic_gives_no_derivative_at_a_kink():
+    def median(data):
+        return minimize(lambda x: jnp.abs(x - data).sum(), 0.0, dtype="float32").x
+
+    assert np.isnan(jax.grad(median)(np.array([0, 1, 1 + 1e-5]))).all()
+
+
+@pytest.mark.parametrize("exponent", [2.0, np.full(2, 2.0), "traced"])
+def test_a_whole_power_curves_at_zero_and_has_no_edge(exponent, dtype):
+    def power(x, traced):
+        return x ** (traced if isinstance(exponent, str) else np.asarray(exponent, dtype))
+
+    def shrunk(c):
+        return minimize(lambda x, p: jnp.sum((x - c) ** 2 + 9 * power(x, p)), 0 * c, (2.0,)).x
+
+    slopes = jax.jacfwd(shrunk)(np.array([1, 0], dtype))
+    np.testing.assert_allclose(slopes, np.eye(2) / 10, atol=1e-6)
+    solution = minimize(lambda x, p: jnp.sum(power(x, p) - jnp.log(-x - 1)), jnp.zeros(2), (2.0,))
+    root = (1 + 3**0.5) / 2
+    assert_solved(solution, 2 * (root**2 - np.log(root - 1)))
+
+
+def test_an_unsigned_index_is_not_taken_for_a_packed_float(dtype):
+    def cost(x, c):
+        cell = jnp.clip(x, 0, 2.5).astype(jnp.uint32)
+        return jnp.array([0.0, 1, 2])[cell] * (x - 0.5 - cell.astype(x.dtype) / 2) + (x - c) ** 2
+
+    slope = jax.grad(lambda c: minimize(cost, jnp.ones(()), (c,), bounds=(0, 3)).x)(jnp.array(2.1))
+    assert abs(slope - 1) < 1e-5
