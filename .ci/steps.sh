@@ -31,6 +31,15 @@ docs_and_notebooks() {
     jupyter execute notebooks/*.ipynb
 }
 
+# XLA's CUDA compiler needs no device. Its plugin gets an environment of its own.
+for_a_gpu() {
+    python3 -m venv "$scratch/cuda"
+    PATH="$scratch/cuda/bin:$PATH"
+    pip install -q -e '.[cuda-compiler]' hypothesis
+    python -c 'import jax_cuda13_plugin'
+    JAX_PLATFORMS=cpu optimized tests -m slow tests/test_cuda.py
+}
+
 # These tests lean on JAX's tracing, primitives and sharding; the rest test numbers.
 on_another_jax() {
     unset XLA_FLAGS  # they depend on the release

@@ -29,6 +29,35 @@ class Conic(NamedTuple):
     semidefinite: tuple[int, ...] = ()
 
 
+def with_box_rows(problem):
+    """The problem with its finite bounds as rows of the nonnegative cone."""
+    eye = sp.eye_array(problem.q.size, format="csr")
+    above, below = np.isfinite(problem.upper), np.isfinite(problem.lower)
+    split = problem.zero + problem.nonnegative
+    blocks = [problem.A[:split], eye[above], -eye[below], problem.A[split:]]
+    return problem._replace(
+        A=sp.vstack(blocks, format="csr").sorted_indices(),
+        b=np.r_[problem.b[:split], problem.upper[above], -problem.lower[below], problem.b[split:]],
+        P=sp.csr_array(eye.shape) if problem.P is None else problem.P,
+        nonnegative=int(problem.nonnegative + above.sum() + below.sum()),
+    )
+
+
+def is_polyhedral(problem):
+    return not problem.second_order and not problem.semidefinite
+
+
+def dense_data(problems):
+    """Polyhedral problems as qpax takes them: stacks of P, q, equalities and inequalities."""
+
+    def dense(p):
+        A = p.A.toarray()
+        return p.P.toarray(), p.q, A[: p.zero], p.b[: p.zero], A[p.zero :], p.b[p.zero :]
+
+    rows = (dense(with_box_rows(problem)) for problem in problems)
+    return [np.stack(column) for column in zip(*rows, strict=True)]
+
+
 @dataclasses.dataclass(frozen=True)
 class Family:
     name: str

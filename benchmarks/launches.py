@@ -1,80 +1,99 @@
-"""The operations in a step of the accelerator path, as XLA compiles that path for a CPU.
+"""The launches and memory traffic of a step, as XLA's CUDA compiler makes it for an H100.
 
-An accelerator launches a kernel for each. It waits on the host for each test of a loop, unless XLA
-knows the loop's length. This is a count for least absolute deviations in a ball, not a time.
+A GPU launches a kernel for each operation, and waits on the host for each test of a loop whose
+length XLA does not know. These are counts for a batch of 4,096 with float32 data, and no times.
+Bytes are sums of operands and results, so they overstate updates in place.
 """
 
-import contextlib
-import re
+import argparse
 from typing import NamedTuple
-from unittest import mock
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
-from benchmarks.common import print_header, print_machine, print_row
-from benchmarks.first_call import LAD, lad
-from benchmarks.peers import clarabel_solutions
-from jaxsimplex import _platforms as platforms
+from benchmarks import cuda
+from benchmarks.common import print_header, print_row
+from jaxsimplex import minimize
 
-FREE = {"bitcast", "constant", "get-tuple-element", "parameter", "tuple"}
-INSTRUCTION = re.compile(r" = .*? ([a-z-]+)\(")
+COUNT = 4096
 
 
-@contextlib.contextmanager
-def accelerator_path():
-    """Solves are laid out as for a GPU, whatever the device."""
-    jax.clear_caches()
-    with mock.patch.dict(platforms._KINDS, cpu=platforms.GPU):
-        yield
-    jax.clear_caches()
+def fit(A, b):
+    ball = {"constraints": lambda x: jnp.linalg.norm(x) - 3}
+    return minimize(lambda x: jnp.abs(A @ x - b).sum(), jnp.zeros(8), **ball)
 
 
-def computations(text):
-    """The lines of each computation of a compiled module, by name."""
-    found = re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M)
-    return {name: body.splitlines() for name, body in found}
+def projection(target, A, b):
+    return minimize(
+        lambda x: jnp.sum((x - target) ** 2), 0 * target, constraints=lambda x: A @ x - b
+    )
+
+
+def lasso(A, b):
+    return minimize(lambda x: jnp.sum((A @ x - b) ** 2) + jnp.abs(x).sum(), jnp.zeros(100))
+
+
+# For each: a function of one problem, and the shapes of its data.
+CASES = {
+    "fit": (fit, (64, 8), (64,)),
+    "qp": (projection, (8,), (16, 8), (16,)),
+    "gradient": (jax.grad(lambda A, b: fit(A, b).x[0], 1), (64, 8), (64,)),
+    "lasso": (lasso, (200, 100), (200,)),
+}
 
 
 class Step(NamedTuple):
-    operations: float
-    copies: float
+    """One step of the whole batch, with its share of the loop's test."""
+
+    scope: str
+    launches: float
+    moved: float
+    # The bytes that it only copies, and those of the state that the loop changes.
+    copied: float
+    state: int
     tests: float
+    test_launches: int
     inner_loops: int
 
 
-def step_of(solve, *data):
-    """What one step of a batch takes, with its share of the loop around it."""
-    with accelerator_path():
-        text = jax.jit(jax.vmap(solve)).lower(*data).compile().as_text()
-    bodies = computations(text)
+def compiled(function, *shapes):
+    data = (jax.ShapeDtypeStruct((COUNT, *shape), "float32") for shape in shapes)
+    with jax.enable_x64(False):
+        return cuda.compiled(jax.vmap(function), *data)
 
-    def loops(lines):
-        return [line for line in lines if " while(" in line]
 
-    def body_of(loop):
-        return bodies[re.search(r"body=%([^ ,]+)", loop)[1]]
-
-    def counts(lines):
-        kinds = [INSTRUCTION.search(line)[1] for line in lines]
-        return np.array([sum(kind not in (*FREE, "while") for kind in kinds), kinds.count("copy")])
-
-    (tested,) = (line for line in loops(text.splitlines()) if re.search(r'steps\)?/while"', line))
-    (counted,) = loops(body_of(tested))
-    length = int(re.search(r'"known_trip_count":\{"n":"(\d+)"', counted)[1])
-    shares = counts(body_of(counted)) + counts(body_of(tested)) / length
-    return Step(*shares, 1 / length, len(loops(body_of(counted))))
+def steps_of(program):
+    """Those of the cuts, and of each loop of Newton's pivots."""
+    for tested in cuda.loops_of(program.as_text()).every():
+        scope = tested.scope.removesuffix("/while").removesuffix(")").split("/")[-1].split("(")[-1]
+        if scope in ("steps", "pivots") and tested.length is None:
+            (counted,) = tested.inner
+            shares = [(1, each) for each in counted.launches]
+            shares += [(1 / counted.length, each) for each in tested.launches]
+            yield Step(
+                scope,
+                sum(share for share, _ in shares),
+                sum(share * each.moved for share, each in shares),
+                sum(share * each.written for share, each in shares if each.kind == "copy"),
+                counted.changed,
+                1 / counted.length,
+                len(tested.launches),
+                len(counted.inner),
+            )
 
 
 def main():
-    jax.config.update("jax_enable_x64", True)
-    print_machine()
-    data = LAD.draw(np.random.default_rng(0), 256)
-    with accelerator_path():
-        found = jax.jit(jax.vmap(lad))(*data)
-    np.testing.assert_allclose(found, clarabel_solutions(LAD, data)[0], atol=1e-2)
-    print_header("Operations a step", "Of which copies", "Loop tests", "Inner loops")
-    print_row(*(f"{count:g}" for count in step_of(lad, *data)))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
+    jax.config.update("jax_platforms", "cpu")  # The plugin compiles, and looks for no device.
+    print_header("Problem", "Loop", "Launches", "MB", "MB copied", "Inner loops", "Temporary MB")
+    for name in parser.parse_args().cases:
+        program = compiled(*CASES[name])
+        memory = program.memory_analysis().temp_size_in_bytes
+        for step in steps_of(program):
+            sizes = (f"{size / 1e6:,.0f}" for size in (step.moved, step.copied))
+            cells = f"{step.launches:g}", *sizes, step.inner_loops, f"{memory / 1e6:,.0f}"
+            print_row(name, step.scope, *cells)
 
 
 if __name__ == "__main__":

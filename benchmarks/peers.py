@@ -13,23 +13,7 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-
-def _with_box_rows(problem):
-    """The problem with its finite bounds as rows of the nonnegative cone."""
-    eye = sp.eye_array(problem.q.size, format="csr")
-    above, below = np.isfinite(problem.upper), np.isfinite(problem.lower)
-    split = problem.zero + problem.nonnegative
-    blocks = [problem.A[:split], eye[above], -eye[below], problem.A[split:]]
-    return problem._replace(
-        A=sp.vstack(blocks, format="csr").sorted_indices(),
-        b=np.r_[problem.b[:split], problem.upper[above], -problem.lower[below], problem.b[split:]],
-        P=sp.csr_array(eye.shape) if problem.P is None else problem.P,
-        nonnegative=int(problem.nonnegative + above.sum() + below.sum()),
-    )
-
-
-def _is_polyhedral(problem):
-    return not problem.second_order and not problem.semidefinite
+from benchmarks.families import dense_data, is_polyhedral, with_box_rows
 
 
 def _looped(solve_many, items):
@@ -45,7 +29,7 @@ def _looped(solve_many, items):
 
 
 def with_clarabel(problems, tol):
-    problems = [_with_box_rows(problem) for problem in problems]
+    problems = [with_box_rows(problem) for problem in problems]
     first = problems[0]
     cones = [clarabel.ZeroConeT(first.zero), clarabel.NonnegativeConeT(first.nonnegative)]
     cones += map(clarabel.SecondOrderConeT, first.second_order)
@@ -75,7 +59,7 @@ def clarabel_solutions(family, data):
 def with_moreau(problems, tol):
     import moreau
 
-    problems = [_with_box_rows(problem) for problem in problems]
+    problems = [with_box_rows(problem) for problem in problems]
     first = problems[0]
     cones = moreau.Cones(
         num_zero_cones=first.zero,
@@ -108,7 +92,7 @@ def with_daqp(problems, tol):
     import daqp
 
     first = problems[0]
-    if not _is_polyhedral(first):
+    if not is_polyhedral(first):
         return None
     H = None if first.P is None else first.P.toarray()
     sense = np.zeros(first.q.size + first.b.size, np.int32)
@@ -129,18 +113,13 @@ def with_qpax(problems, tol):
 
     import jaxsimplex
 
-    if not _is_polyhedral(problems[0]):
+    if not is_polyhedral(problems[0]):
         return None
-
-    def dense(p):
-        A = p.A.toarray()
-        return p.P.toarray(), p.q, A[: p.zero], p.b[: p.zero], A[p.zero :], p.b[p.zero :]
 
     def solve(*data):
         return qpax.solve_qp(*data, solver_tol=tol)[0]
 
-    rows = (dense(_with_box_rows(problem)) for problem in problems)
-    data = [jax.device_put(np.stack(column)) for column in zip(*rows, strict=True)]
+    data = jax.device_put(dense_data(problems))
     vmapped, chunked = jax.jit(jax.vmap(solve)), jaxsimplex.batched(solve)
     return {"vmap": lambda: vmapped(*data), "vmap in chunks": lambda: chunked(*data)}
 
@@ -173,7 +152,7 @@ def with_cvxpy(problems, tol):
             )
         return x.value
 
-    problems = [_with_box_rows(problem) for problem in problems]
+    problems = [with_box_rows(problem) for problem in problems]
     return {"loop": lambda: [solve(problem) for problem in problems]}
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxsimplex import _platforms
 
@@ -154,7 +155,8 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 def repeat(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
     """`lax.while_loop`. An accelerator waits for the host at each test, so it makes fewer.
 
-    XLA runs a loop of known length without any.
+    XLA runs a loop of known length without any. Under `vmap` the test is made once for the whole
+    batch. Each step is masked already, and `while_loop` would copy the state to mask it again.
     """
 
     def several(now: Tree) -> Tree:
@@ -163,8 +165,18 @@ def repeat(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first
     def if_due(now: Tree, _: None) -> tuple[Tree, None]:
         return lax.cond(goes_on(now), step, lambda same: same, now), None
 
-    is_cpu = _platforms.traced_for() == _platforms.CPU
-    return lax.while_loop(goes_on, step if is_cpu else several, first)
+    if _platforms.traced_for() == _platforms.CPU:
+        return lax.while_loop(goes_on, step, first)
+    return lax.while_loop(lambda now: _for_any_problem(goes_on(now)), several, first)
+
+
+@custom_vmap
+def _for_any_problem(marks: Array) -> Array:
+    """Whether a test holds; under `vmap`, for any member of the batch."""
+    return marks.any()
+
+
+_for_any_problem.def_vmap(lambda size, is_batched, marks: (_for_any_problem(marks), False))
 
 
 def zeros_like(shapes: Tree, *leading: int) -> Tree:

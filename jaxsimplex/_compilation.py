@@ -1,22 +1,29 @@
 """The compiled solve, with as little compiling as the way that it is called allows."""
 
+import functools
+import os
+import re
+from typing import Any
+
 import jax
 
 from jaxsimplex._batch.guesses import log_failure, watched_successes
 from jaxsimplex._derivatives.rule import solve_differentiably
-from jaxsimplex._leaves import has_tracers, is_staging
+from jaxsimplex._leaves import has_tracers, home_of, is_staging
 from jaxsimplex._newton.guess import is_guessed
+from jaxsimplex._platforms import CPU, default_platform, expecting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._report import report
 from jaxsimplex._solution import Solution, Status
 
 # These passes take half of the time to compile, and would save one solve a few microseconds.
 # A lower optimization level would save a third more, but round otherwise than `jit` does.
-_FEWER_PASSES = {
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
-    "while-loop-constant-sinking,simplify-conditional",
-}
+_SKIPPED_PASSES = (
+    "while-loop-invariant-code-motion",
+    "simplify-while-loops",
+    "while-loop-constant-sinking",
+    "simplify-conditional",
+)
 
 
 def _solve(problem: Problem) -> Solution:
@@ -30,20 +37,37 @@ def _guess_alone(problem: Problem) -> Solution:
 
 
 _jitted = jax.jit(_solve)
-_quickly_jitted = jax.jit(_solve, compiler_options=_FEWER_PASSES)
+
+
+def quick_options() -> dict[str, Any]:
+    """An option replaces the flag of its name, so the passes that the user turned off are kept."""
+    own = re.findall(r"--xla_disable_hlo_passes=[\"']?([^\s\"']+)", os.environ.get("XLA_FLAGS", ""))
+    passes = ",".join([*own, *_SKIPPED_PASSES])
+    return {"xla_llvm_disable_expensive_passes": True, "xla_disable_hlo_passes": passes}
+
+
+@functools.cache  # XLA reads its flags when it first starts, which may be after this import.
+def _quickly_jitted() -> Any:
+    return jax.jit(_solve, compiler_options=quick_options())
 
 
 def solve_compiled(problem: Problem) -> Solution:
+    home = home_of(problem)
+    with expecting(home and next(iter(home.addressable_devices))):
+        return _solve_where_placed(problem)
+
+
+def _solve_where_placed(problem: Problem) -> Solution:
     """Cuts are most of the time to compile, so where possible they wait until a guess fails."""
     guess = problem.with_structure(only_guess=True) if is_guessed(problem) else None
     # Only the outermost `jit` may have compiler options.
-    if jax.default_backend() == "cpu" and not (has_tracers(problem) or is_staging()):
+    if default_platform() == CPU and not (has_tracers(problem) or is_staging()):
         if guess:
-            solution = _quickly_jitted(guess)
+            solution = _quickly_jitted()(guess)
             if jax.device_get(solution.status) == Status.OPTIMAL:
                 return solution
             log_failure()
-        solution = _quickly_jitted(problem)
+        solution = _quickly_jitted()(problem)
         # Or an error on the host would surface only when the result is read.
         return jax.block_until_ready(solution) if problem.has_black_box else solution
     if guess and (successes := watched_successes()) is not None:

@@ -65,6 +65,12 @@ def has_tracers(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def home_of(tree: Any) -> Any:
+    """The sharding of the first array that is committed to its devices, or None."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not has_tracers(x))
+    return next((array.sharding for array in arrays if array.committed), None)
+
+
 def is_staging() -> bool:
     """Whether this runs inside `jit` or a loop's body, where even constants are traced."""
     return isinstance(_constant(), jax.core.Tracer)

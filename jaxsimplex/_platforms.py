@@ -2,7 +2,7 @@
 
 `jax.enable_x64` covers tracing only. Batching, differentiating and lowering come later, outside
 the block, where float64 would be cut short. So the call is a primitive, and each of its rules
-enters the block again. It is traced for the default backend, and for another only if lowered there.
+enters the block again. It is traced for the default device, and for another only if lowered there.
 """
 
 import contextlib
@@ -40,7 +40,19 @@ class _Versions(NamedTuple):
 
 
 def default_platform() -> str:
-    return _KINDS.get(jax.default_backend().lower(), GPU)
+    """The kind of platform that a computation goes to unless its data are committed to another."""
+    chosen = jax.default_device.value or jax.default_backend()
+    return kind_of(getattr(chosen, "platform", chosen))
+
+
+def kind_of(platform: str) -> str:
+    return _KINDS.get(platform.lower(), GPU)
+
+
+def expecting(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """A block whose solves are traced for this device at once, and not again when lowered."""
+    is_expected = device is None or kind_of(device.platform) == default_platform()
+    return contextlib.nullcontext() if is_expected else jax.default_device(device)
 
 
 def traced_for() -> str:
@@ -110,7 +122,9 @@ def _run(*arrays: Array, jaxpr: Any, versions: _Opaque) -> Sequence[Array]:
 
 def _lower(name: str | None, context: Any, *values: Any, jaxpr: Any, versions: _Opaque) -> Any:
     if name is None:
-        platform = GPU if jax.default_backend() in ("cpu", "tpu") else default_platform()
+        platform = (
+            GPU if jax.default_backend() in ("cpu", "tpu") else kind_of(jax.default_backend())
+        )
     else:
         platform = _KINDS[name]
     with _tracing(versions, platform):

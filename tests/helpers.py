@@ -1,8 +1,13 @@
 """Small problems with known answers, and independent solvers."""
 
+import contextlib
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxsimplex import _platforms as platforms
 
 EVENTS = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: EVENTS.append(event))
@@ -12,6 +17,15 @@ def compiles(call):
     EVENTS.clear()
     call()
     return any("backend_compile" in event for event in EVENTS)
+
+
+@contextlib.contextmanager
+def accelerator_path():
+    """Solves are laid out as for a GPU, whatever the device."""
+    jax.clear_caches()
+    with mock.patch.dict(platforms._KINDS, cpu=platforms.GPU):
+        yield
+    jax.clear_caches()
 
 
 def bowl(x):

@@ -59,7 +59,40 @@ if not sys.argv[1:]:
         )
     np.testing.assert_allclose(solution.x["a"], np.median(data[0]), atol=1e-3)
 
-    compiled = jax.jit(jaxsimplex.batched(median)).lower(data[:24]).compile()
+    def squares(chosen):
+        return jaxsimplex.batched(lambda row: row @ row, devices=chosen)
+
+    def slopes(mapped):
+        return jax.grad(lambda rows: jnp.sum(mapped(rows) * rows[:, 0]))
+
+    # Inside a trace the call goes to its data, or to the devices that it names.
+    right = slopes(jax.vmap(lambda row: row @ row))(data[:36])
+    for place in (devices[0], devices[1], split):
+        held = jax.device_put(data[:36], place)
+        for found in (slopes(squares(None))(held), jax.jit(slopes(squares(None)))(held)):
+            assert found.devices() == held.devices()
+            np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-5)
+    for chosen in (devices[2:], devices[1:]):
+        assert jax.jit(squares(chosen))(data).devices() == set(chosen)
+        held = jax.device_put(data, devices[0])
+        assert jax.jvp(squares(chosen), (held,), (held,))[1].devices() == set(chosen)
+    with jax.default_device(devices[1]):
+        for chosen, home in ((None, 1), (devices[:1], 0), (devices[2:], 2), (devices, 1)):
+            assert squares(chosen)(data).devices() == {devices[home]}
+        assert jax.jit(squares(None))(data).devices() == {devices[1]}
+        assert jax.jit(squares(devices[:1]))(data).devices() == {devices[0]}
+        assert squares(None)(jax.device_put(data, devices[2])).devices() == {devices[2]}
+
+    seen = []
+    noisy = jaxsimplex.batched(lambda x: jax.debug.callback(seen.append, x) or x, devices=devices)
+    for mapped in (noisy, jax.jit(noisy)):
+        jax.block_until_ready(mapped(np.arange(7.0)))
+    jax.effects_barrier()
+    assert sorted(map(float, seen)) == sorted(2 * list(range(7)))
+
+    sharded = jax.jit(jaxsimplex.batched(median)).lower(jax.device_put(data[:24], split)).compile()
+    assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", sharded.as_text())
+    compiled = jax.jit(jaxsimplex.batched(median, devices=devices)).lower(data[:24]).compile()
     result = compiled(data[:24])
     assert len(result.x.sharding.device_set) == 3
     np.testing.assert_allclose(result.x, alone.x[:24], atol=1e-4)

@@ -1,13 +1,15 @@
 """The awkward and the published problems, with the whole batch in step as on a GPU."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.launches import accelerator_path
 from benchmarks.published import PROBLEMS
-from jaxsimplex import Status, minimize
-from tests.helpers import assert_solved, by_precision
+from jaxsimplex import Status, _arrays, minimize
+from jaxsimplex._newton import line_search
+from jaxsimplex._solver import loop
+from tests.helpers import accelerator_path, assert_solved, by_precision
 from tests.test_awkward import DOMAINS, SOLVABLE, UNSOLVABLE, data_with, solve_general
 
 pytestmark = pytest.mark.slow
@@ -51,3 +53,52 @@ def test_published_problems(problem, dtype):
     error = by_precision(dtype, 1e-4, 2e-7) * max(1, abs(problem.optimum))
     assert np.all(solution.lower_bound <= float(problem.optimum + error))
     assert np.all(~solution.success | (abs(solution.value - float(problem.optimum)) <= error))
+
+
+def counted(monkeypatch, module, name):
+    """A list that gains an entry each time that the whole batch runs this function."""
+    calls, function = [], getattr(module, name)
+
+    def with_count(*args):
+        jax.debug.callback(lambda: calls.append(1))
+        return function(*args)
+
+    monkeypatch.setattr(module, name, with_count)
+    jax.clear_caches()
+    return calls
+
+
+def calls_for(calls, solve, *data):
+    calls.clear()
+    solution = jax.block_until_ready(solve(*data))
+    jax.effects_barrier()
+    return len(calls), solution
+
+
+def test_finished_problems_idle_while_a_bad_one_goes_through_its_rounds(monkeypatch):
+    steps, rng = counted(monkeypatch, loop, "step"), np.random.default_rng(0)
+    fit = jax.jit(jax.vmap(lambda A, b: minimize(lambda x: jnp.abs(A @ x - b).sum(), 0 * A[0])))
+    A, b = rng.normal(size=(32, 24, 4)), rng.normal(size=(32, 24))
+    clean, expected = calls_for(steps, fit, A, b)
+    b[0, 0] = np.nan
+    spoilt, solution = calls_for(steps, fit, A, b)
+    assert solution.status[0] == Status.NON_FINITE
+    np.testing.assert_array_equal(solution.x[1:], expected.x[1:])
+    # Each of its steps is a round of its own, and so takes one test's worth of the loop.
+    assert spoilt <= clean + _arrays.STEPS_FOR_EACH_TEST * solution.num_steps[0]
+
+
+@pytest.mark.parametrize("kink", [None, jnp.abs], ids=["guess", "polish"])
+def test_a_failed_problem_idles_in_newtons_method(kink, monkeypatch):
+    def solve(c):
+        def cost(x):
+            return jnp.sum(jnp.exp(x) - c * x + (0.1 * kink(x) if kink else 0))
+
+        return minimize(cost, jnp.zeros(2), refine=bool(kink))
+
+    tries, solve = counted(monkeypatch, line_search, "evaluate"), jax.jit(jax.vmap(solve))
+    c = np.array([[30.0, 2], [30, 2]])
+    clean = calls_for(tries, solve, c)[0]
+    c[0, 0] = np.nan
+    spoilt, solution = calls_for(tries, solve, c)
+    assert solution.exact.tolist() == [False, True] and 0 < spoilt <= clean + 1

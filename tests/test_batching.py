@@ -7,10 +7,11 @@ import threading
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 import pytest
 
-from benchmarks import families, launches
+from benchmarks import families
 from jaxsimplex import Status, batched, minimize
 from jaxsimplex import _platforms as platforms
 from jaxsimplex._batch import sizes
@@ -99,16 +100,6 @@ def test_export_with_a_symbolic_batch_size(mapper, dtype):
         is_end = (data == data.min(1, keepdims=True)) | (data == data.max(1, keepdims=True))
         np.testing.assert_allclose(means, data.mean(1), atol=1e-6)
         np.testing.assert_allclose(slopes, is_end / 2, atol=1e-6)
-
-
-@pytest.mark.slow
-def test_an_accelerator_takes_several_steps_for_each_test():
-    def solve(data):
-        """Equality with an extreme, and a wall."""
-        return minimize(lambda x: jnp.where(x == x.max(), x - data, 0).sum() - jnp.log(x[0]), data)
-
-    step = launches.step_of(solve, np.ones((4, 3)))
-    assert step.tests == 1 / 4 and step.inner_loops == 0 and step.operations > 50
 
 
 def test_other_batch_sizes_seldom_compile_and_never_trace():
@@ -265,13 +256,15 @@ def test_ctrl_c_drops_the_remaining_chunks():
     assert sum(calls) < 10**5 / 2
 
 
-def test_large_lapack_batches_do_not_run_on_every_core():
-    def blocks(order):
-        return may_block_thread_pool(
-            jax.make_jaxpr(jnp.linalg.cholesky)(np.ones((32, order, order)))
-        )
+def test_large_lapack_batches_do_not_run_on_every_core(monkeypatch):
+    def blocks(order, function=jnp.linalg.cholesky, dtype=float):
+        return may_block_thread_pool(jax.make_jaxpr(function)(np.ones((32, order, order), dtype)))
 
+    monkeypatch.setattr(jaxlib.version, "__version_info__", (0, 11, 1))
+    assert not blocks(40)
+    monkeypatch.setattr(jaxlib.version, "__version_info__", (0, 11, 0))
     assert blocks(40) and not blocks(4)
+    assert blocks(6, jnp.linalg.svdvals, complex) and not blocks(6, jnp.linalg.svdvals)
     if hasattr(jax.lax.linalg, "ormqr"):
         A = np.ones((32, 40, 40))
         assert may_block_thread_pool(jax.make_jaxpr(jax.lax.linalg.ormqr)(A, A[:, 0], A))
@@ -290,3 +283,46 @@ def test_large_lapack_batches_do_not_run_on_every_core():
 def test_mistakes(call, name):
     with pytest.raises((TypeError, ValueError), match=name):
         call()
+
+
+def test_large_lapack_batches_finish_on_this_release():
+    matrices = np.tile(4 * np.eye(40), (2048, 1, 1))
+    np.testing.assert_allclose(batched(jnp.linalg.cholesky)(matrices), matrices / 2)
+
+
+def test_a_traced_call_makes_each_effect_once():
+    seen = []
+
+    def noisy(x):
+        jax.debug.callback(lambda x: seen.append(float(x)), x)
+        return 2 * x
+
+    np.testing.assert_array_equal(jax.jit(batched(noisy))(np.arange(257.0)), 2 * np.arange(257))
+    jax.effects_barrier()
+    assert sorted(seen) == list(range(257))
+
+
+def test_a_chunk_shrinks_until_its_compiled_program_fits_the_device(monkeypatch):
+    def spread(x):
+        return jnp.sort(jnp.outer(x, x).ravel())[-1]
+
+    def recorded(job, size, compiled):
+        tried.append((size, compiled.memory_analysis().temp_size_in_bytes))
+        return within_memory(job, size, compiled)
+
+    tried, within_memory = [], sizes.within_memory
+    monkeypatch.setattr(sizes, "memory_of", lambda device: 2**20)
+    monkeypatch.setattr(sizes, "within_memory", recorded)
+    data = np.random.default_rng(0).random((2000, 50))
+    np.testing.assert_allclose(batched(spread)(data), data.max(1) ** 2)
+    (_, too_much), (size, needed) = tried
+    assert too_much > 2**20 >= needed > 2**18 and size > 1
+
+
+@pytest.mark.parametrize("collective", [jax.lax.pmean, lambda x, axis: x + jax.lax.psum(x, axis)])
+def test_a_named_axis_in_a_function_is_refused(collective):
+    def solve(target):
+        return minimize(lambda x: collective(jnp.abs(x - target), "problems"), 0.0)
+
+    with pytest.raises(TypeError, match=r"objective uses a named axis.*pass it in args"):
+        jax.vmap(solve, axis_name="problems")(np.arange(3.0))

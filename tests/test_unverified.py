@@ -13,7 +13,8 @@ from tests.helpers import assert_solved
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("kind", untidy_derivatives.KINDS)
+# A nested solve takes minutes to compile, and is left to the sweep itself.
+@pytest.mark.parametrize("kind", [k for k in untidy_derivatives.KINDS if "nested" not in k])
 def test_a_slice_of_the_sweep(kind, dtype):
     errors, solutions = derivatives.errors(kind, 4, 128, 0, dtype.name)
     assert np.all(errors[solutions.exact] < derivatives.TOLERANCES[dtype.name])

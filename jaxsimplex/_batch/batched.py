@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
+from jaxsimplex._batch import sizes
 from jaxsimplex._batch.chunks import Runner
-from jaxsimplex._batch.job import Job
+from jaxsimplex._batch.job import Job, default_device
 from jaxsimplex._leaves import has_tracers, hide, is_data, is_staging, key_kind, reveal, without_key
+from jaxsimplex._platforms import expecting
 
 # Under these settings only a plain jitted call behaves as the user has asked.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
@@ -35,8 +37,9 @@ def batched(
         the same call with the same data, and each receives all results.
       progress: Show a progress bar.
 
-    Called inside `jit` or `grad`, it works through the chunks on one core of each device, and
-    shows no progress. For speed, put those inside: `batched(jax.grad(loss))`.
+    Called inside `jit` or `grad`, it runs where its data are, unless `devices` are named. It then
+    uses one core of each device, and shows no progress. For speed, put those inside:
+    `batched(jax.grad(loss))`.
 
     >>> import jax.numpy as jnp, jaxsimplex
     >>> def median(data):
@@ -65,21 +68,17 @@ def batched(
         axes = tuple(a if a is None else a % np.ndim(x) for x, a in given if is_data(x))
         leaves, tree = jax.tree.flatten(hide((args, kwargs)))
         kinds, leaves = tuple(map(key_kind, leaves)), list(map(without_key, leaves))
-        chosen, outer = devices or _default_devices(), jax.sharding.get_abstract_mesh()
-        mesh: Any = Mesh(np.array(chosen), ("problems",))
-        is_traced = has_tracers(leaves) or is_staging()
-        if is_traced and not outer.empty:
-            # A trace cannot change its mesh. One that the user manages is left alone.
-            is_auto = set(outer.axis_types) == {AxisType.Auto}
-            mesh = outer if is_auto else Mesh(np.array(chosen[:1]), ("problems",))
-        job = Job(tree, axes, mesh, chosen[0].platform, kinds)
-        if is_traced:
-            return reveal(runner.in_one_call(job, count, leaves))
-        is_local = all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
-        with contextlib.nullcontext() if outer.empty else jax.set_mesh(mesh):
-            if count and is_local and not any(getattr(jax.config, name) for name in _DEBUGGING):
-                return reveal(runner.in_many_calls(job, count, leaves, progress))
-            return reveal(runner.in_one_call(job, count, leaves))
+        chosen, is_traced = devices or _default_devices(), has_tracers(leaves) or is_staging()
+        local = next((d for d in chosen if d.process_index == jax.process_index()), None)
+        mesh, is_placed = _mesh_in_trace(devices, leaves) if is_traced else _mesh_of(chosen)
+        job = Job(tree, axes, mesh, chosen[0].platform, sizes.memory_of(local), is_placed, kinds)
+        is_local = is_traced or all(getattr(x, "is_fully_addressable", True) for x in leaves)
+        is_plain = any(getattr(jax.config, name) for name in _DEBUGGING)
+        keeps_mesh = is_traced or jax.sharding.get_abstract_mesh().empty
+        with expecting(local), contextlib.nullcontext() if keeps_mesh else jax.set_mesh(mesh):
+            if is_traced or is_plain or not (count and is_local):
+                return reveal(runner.in_one_call(job, count, leaves))
+            return reveal(runner.in_many_calls(job, count, leaves, progress))
 
     return run
 
@@ -87,6 +86,26 @@ def batched(
 def _default_devices() -> Sequence[Any]:
     default = jax.default_device.value
     return [default] if isinstance(default, jax.Device) else jax.devices(default)
+
+
+def _mesh_of(devices: Sequence[Any]) -> tuple[Any, bool]:
+    """Their mesh, and whether a call must be sent to it."""
+    return Mesh(np.array(devices), ("problems",)), list(devices) != [default_device()]
+
+
+def _mesh_in_trace(devices: Sequence[Any] | None, leaves: list[Any]) -> tuple[Any, bool]:
+    """The same inside `jit` or `grad`, where the call goes to its data unless `devices` are named.
+
+    A trace cannot see whether its data are committed to a device. To name any other would then be
+    an error. But it does see the mesh of data that are sharded.
+    """
+    outer, alone = jax.sharding.get_abstract_mesh(), _mesh_of([default_device()])[0]
+    if devices and outer.empty:
+        return _mesh_of(devices)[0], True
+    meshes = (outer, *(jax.typeof(leaf).sharding.mesh for leaf in leaves))
+    mesh: Any = next((each for each in meshes if not each.empty), None)
+    # A mesh that the user manages by hand is left alone.
+    return mesh if mesh and set(mesh.axis_types) == {AxisType.Auto} else alone, False
 
 
 def _read_axes(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:

@@ -19,6 +19,7 @@ from jaxsimplex._leaves import (
     Static,
     as_key,
     has_tracers,
+    is_staging,
     key_kind,
     leaves_and_tree,
     owned,
@@ -37,6 +38,7 @@ class _Record:
     weak_types: list[bool]
     # Whether a call that only guesses is known not to do.
     needs_cuts: bool = False
+    shows_copies: bool = False
     capacity: int = 0
     # By chunk size: the compiled call, and whether several threads may make it at once.
     compiled: dict[int, tuple[Any, bool]] = dataclasses.field(default_factory=dict)
@@ -50,7 +52,13 @@ class Runner:
 
     def in_one_call(self, job: Job, count: int, leaves: list[Any]) -> Any:
         """For arguments that the host cannot read."""
-        return self._loop((job, count), [replicated(owned(leaf)) for leaf in leaves])
+        leaves = [replicated(owned(leaf)) for leaf in leaves]
+        # Inside `jit` only a constraint can move data, and outside it only a transfer.
+        if job.is_placed and not is_staging():
+            is_local = [has_tracers(x) or getattr(x, "is_fully_addressable", True) for x in leaves]
+            if all(is_local) and job.sharding(None).is_fully_addressable:
+                leaves = jax.device_put(leaves, job.sharding(None))
+        return self._loop((job, count), leaves)
 
     def in_many_calls(self, job: Job, count: int, leaves: list[Any], progress: bool) -> Any:
         """For concrete arguments. Between calls the host shows progress and hears Ctrl-C."""
@@ -61,15 +69,21 @@ class Runner:
         # JAX passes a tracer that the function closes over as one more input.
         if has_tracers(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) > len(shapes):
             return self.in_one_call(job, count, leaves)
+        if record.shows_copies and count % job.mesh.size:
+            return self.in_one_call(job, count, leaves)
         # XLA runs one call on one core, and lets go of the interpreter's lock meanwhile.
         workers = num_cores() if job.is_on_one_cpu else 1
         size = sizes.choose(job, count, workers, record.capacity, list(record.compiled))
-        stride, x64 = size * job.mesh.size, jax.enable_x64.value
-        if size not in record.compiled:
+        while size not in record.compiled:
             # Compiled on this thread, since a setting made in a `with` block reaches no other.
             call = jax.jit(functools.partial(_chunk, self._one, job, only_guess))
-            chunk = call.trace(job.shapes(leaves, stride))
-            record.compiled[size] = chunk.lower().compile(), not may_block_thread_pool(chunk.jaxpr)
+            chunk = call.trace(job.shapes(leaves, size * job.mesh.size))
+            compiled = chunk.lower().compile()
+            if (fitting := sizes.within_memory(job, size, compiled)) < size:
+                size = record.capacity = fitting
+            else:
+                record.compiled[size] = compiled, not may_block_thread_pool(chunk.jaxpr)
+        stride, x64 = size * job.mesh.size, jax.enable_x64.value
         compiled, is_safe = record.compiled[size]
         route = transport.Route(job, leaves, count, stride, traced.out_info[1])
 
@@ -91,7 +105,8 @@ class Runner:
         record, _, successes = traced.out_info
         if not record.value.capacity:
             record.value.needs_cuts = bool(successes) and not can_run_on_failures(traced.jaxpr)
-            record.value.capacity = sizes.capacity(job, shapes, traced.jaxpr)
+            record.value.shows_copies = sizes.shows_copies(traced.jaxpr)
+            record.value.capacity = sizes.capacity(job, shapes, traced.jaxpr, True)
         return traced, record.value
 
 
@@ -116,11 +131,16 @@ def _chunk(one: Callable[..., Any], job: Job, only_guess: bool, leaves: list[Any
 
 def _loop(function: Callable[..., Any], static: tuple[Job, Any], leaves: list[Any]) -> Any:
     job, count = static
-    call = functools.partial(job.vmapped, functools.partial(job.call, function))
+    # Jitted, so that the trace which is read below is the one that runs.
+    one = jax.jit(functools.partial(job.call, function))
+    call = functools.partial(job.vmapped, one)
     shapes, leaves = job.shapes(leaves), job.replace_mapped(jnp.moveaxis, leaves, 0)
+    if job.is_placed and job.mesh.size == 1:
+        leaves = lax.with_sharding_constraint(leaves, job.sharding(None))
     if jax.export.is_symbolic_dim(count) or count == 0:
         return call(leaves)
-    size = min(math.ceil(count / job.mesh.size), sizes.capacity(job, shapes))
+    jaxpr = one.trace(shapes).jaxpr
+    size = min(math.ceil(count / job.mesh.size), sizes.capacity(job, shapes, jaxpr, False))
 
     def chunk_by_chunk(share: list[Any]) -> Any:
         def one_chunk(mapped: list[Any]) -> Any:
@@ -133,6 +153,8 @@ def _loop(function: Callable[..., Any], static: tuple[Job, Any], leaves: list[An
         results = lax.map(one_chunk, stacks)
         return jax.tree.map(lambda x: x.reshape(len(x) * size, *x.shape[2:]), results)
 
+    if sizes.shows_copies(jaxpr) and count % job.mesh.size:  # They cannot be shared out evenly.
+        return chunk_by_chunk(leaves)
     leaves = job.replace_mapped(lambda x, _: transport.padded(x, size * job.mesh.size), leaves)
     return jax.tree.map(lambda x: x[:count], job.on_each_device(chunk_by_chunk, leaves))
 

@@ -24,6 +24,10 @@ class Job:
     axes: tuple[int | None, ...]
     mesh: Any
     platform: str
+    # The bytes that a chunk may take on each device.
+    memory: int
+    # Whether the call must be sent to the mesh's devices. If not, it goes there by itself.
+    is_placed: bool
     # Random keys travel as plain integers, which NumPy can slice. These turn them back.
     key_kinds: tuple[Any, ...]
 
@@ -38,8 +42,7 @@ class Job:
         """None for the default device, so that results are not bound to it."""
         if self.mesh.size > 1:
             return NamedSharding(self.mesh, self.spec(axis))
-        is_default = self.mesh.devices[0] == jax.local_devices()[0]
-        return None if is_default else _single_device(self.mesh.devices[0])
+        return _single_device(self.mesh.devices[0]) if self.is_placed else None
 
     def shapes(self, leaves: Sequence[Any], *rows: int) -> list[Any]:
         """Those of one problem's leaves, or of a chunk of so many `rows` on its devices."""
@@ -72,6 +75,12 @@ class Job:
         """The leaves, with `function(leaf, axis, *more)` for each that is mapped."""
         pairs = zip(leaves, self.axes, strict=True)
         return [x if axis is None else function(x, axis, *more) for x, axis in pairs]
+
+
+def default_device() -> Any:
+    """Where JAX puts an array that is committed to no device."""
+    default = jax.default_device.value
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
 
 def jit_with(function: Callable[..., Any], runner: Callable[..., Any]) -> Any:

@@ -6,12 +6,17 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import jaxlib.version
+
 from jaxsimplex._program.program import nested_jaxprs
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"}
 _LAPACK |= {"ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 # jaxlib keeps a batch of matrices on one thread while their orders cubed sum to less than this.
-_LARGEST_SERIAL_WORK = 15_000
+# A complex SVD counts for more.
+_LARGEST_SERIAL_WORK, _LARGEST_SERIAL_COMPLEX_SVD = 15_000, 6_666
+# Later releases do not wait for their own pool.
+_LAST_THAT_WAITS = (0, 11, 0)
 
 
 def num_cores() -> int:
@@ -49,11 +54,15 @@ def may_block_thread_pool(jaxpr: Any) -> bool:
 
     The waiting is done on one of those threads, so such calls on every core would deadlock.
     """
+    if jaxlib.version.__version_info__ > _LAST_THAT_WAITS:
+        return False
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         if equation.primitive.name in _LAPACK:
             shapes = [atom.aval.shape for atom in equation.invars]
             count, order = math.prod(shapes[0][:-2]), max(max(shape[-2:]) for shape in shapes)
-            if count > 1 and count * order**3 > _LARGEST_SERIAL_WORK:
+            is_dear = equation.primitive.name == "svd" and equation.invars[0].aval.dtype.kind == "c"
+            most = _LARGEST_SERIAL_COMPLEX_SVD if is_dear else _LARGEST_SERIAL_WORK
+            if count > 1 and count * order**3 > most:
                 return True
         bodies = list(nested_jaxprs(equation.params))
         if platforms := equation.params.get("branches_platforms"):

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxsimplex._batch.job import Job
-from jaxsimplex._leaves import replicated
+from jaxsimplex._batch.job import Job, default_device
+from jaxsimplex._leaves import home_of, replicated
 
 _ALIGNMENT = 64
 
@@ -22,6 +22,7 @@ class Route:
     def __init__(self, job: Job, leaves: list[Any], count: int, stride: int, results: Any) -> None:
         self.job, self.count, self.stride = job, count, stride
         self.held = [x for x in leaves if isinstance(x, jax.Array) and not job.is_on_one_cpu]
+        self.home = home_of(leaves)
         self.sources = [self._source(*each) for each in zip(leaves, job.axes, strict=True)]
         # Each worker fills its own rows, since joining large results on one core is slow.
         self.outputs = [] if self.held else [_aligned((count, *x.shape), x.dtype) for x in results]
@@ -68,15 +69,16 @@ class Route:
             output[first : first + self.stride] = np.asarray(result)[: self.count - first]
 
     def joined(self) -> list[Any]:
-        local = [d for d in self.job.mesh.devices if d.process_index == jax.process_index()]
-        if not self.held:
-            is_default = local[:1] in ([], jax.local_devices()[:1])
-            return jax.device_put(self.outputs, None if is_default else local[0])
-        results = _join(self.outputs, self.count)
-        if len(local) < self.job.mesh.size:
-            results = [each.addressable_data(0) for each in results]
-        home = next((leaf.sharding for leaf in self.held if leaf.committed), None)
+        """The results, where the data are committed; or else on the one device that was named."""
+        home, mesh = self.home, self.job.mesh
         home = home.update(spec=PartitionSpec()) if isinstance(home, NamedSharding) else home
+        local = [d for d in mesh.devices if d.process_index == jax.process_index()]
+        if not self.held:
+            is_elsewhere = local and default_device() not in local
+            return jax.device_put(self.outputs, home or (local[0] if is_elsewhere else None))
+        results = _join(self.outputs, self.count)
+        if len(local) < mesh.size:
+            results = [each.addressable_data(0) for each in results]
         return jax.device_put(results, home)
 
 

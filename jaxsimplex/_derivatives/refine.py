@@ -78,7 +78,10 @@ def _refined(
         return jnp.all(rows <= share * functions.row_sizes(problem, x, sizes[None])[0])
 
     is_feasible = lax.cond(jnp.all(rows <= 0), lambda: jnp.ones((), bool), is_within_rounding)
-    is_feasible &= jnp.all(jnp.abs(setting.subspace.lift(x) - x) <= share * sizes)
+    # Putting x on a kink that it was all but on may have taken it slightly off the equalities. That
+    # does not affect the derivatives.
+    misses = jnp.abs(setting.subspace.lift(x) - x)
+    is_feasible &= jnp.all(misses <= problem.feas_tol * sizes)
     gap = larger(problem.tol * result.scale, result.value - result.lower_bound)
     is_sound = is_feasible & (value - result.lower_bound <= gap)
     better = result._replace(
@@ -89,5 +92,5 @@ def _refined(
         violation=violation(problem, x),
         is_exact=is_exact,
     )
-    is_better = is_sound & (is_exact | (value <= result.value))
+    is_better = is_sound & jnp.all(misses <= share * sizes) & (is_exact | (value <= result.value))
     return select(is_better, better, result._replace(is_exact=jnp.zeros((), bool))), is_sound

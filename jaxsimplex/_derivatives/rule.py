@@ -172,8 +172,10 @@ def _changes(
     vector, unravel = ravel_pytree((value, change.x, multipliers))
     is_valid = where(np.arange(vector.size) == 0, is_balanced, is_verified)
     value, x, multipliers = unravel(_nan_unless(is_valid, any_tangent, vector))
-    # So is this one. The value's second derivatives rest on those of x, and are NaN with them.
-    value *= 1 + where(is_balanced, jnp.sum(outputs.x - lax.stop_gradient(outputs.x)), 0)
+    # So is this one. Where x has no derivative, it passes that NaN on to the value's second ones.
+    value *= 1 + where(
+        is_balanced & ~is_verified, jnp.sum(outputs.x - lax.stop_gradient(outputs.x)), 0
+    )
     return _Outputs(x, value, multipliers), change
 
 

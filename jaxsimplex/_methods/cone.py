@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsimplex import _platforms
 from jaxsimplex._arrays import (
     dot,
     entry,
@@ -32,7 +33,8 @@ from jaxsimplex._methods.base import Facet, Proof, Room, beyond_box
 _CANCELLED = {4: 8.0, 8: 4096.0}
 # The roundings within which a sum of slopes is zero, and by which a weight may be off.
 _BALANCED = 64.0
-# Beyond this many, writing one normal in place is faster than a pass over all of them.
+# Beyond this many, a CPU writes one normal in place faster than it passes over all of them. For a
+# batch on an accelerator that write would be a scatter, and a copy of every normal.
 _FEW_FACETS = 16
 
 
@@ -114,7 +116,7 @@ def pivot(
         return where(here[:, None] if new.ndim else here, new, old)
 
     after = jax.tree.map(replaced, Cone(facet, ray, weight), rest)
-    if rises.size > _FEW_FACETS:
+    if rises.size > _FEW_FACETS and _platforms.traced_for() == _platforms.CPU:
         normal = where(entry(here, index), facet.normal, entry(cone.facets.normal, index))
         normals = with_entry(cone.facets.normal, index, normal)
         after = after._replace(facets=after.facets._replace(normal=normals))

@@ -64,6 +64,10 @@ def iterate(task: Task, start: Array, pieces: Piece, weights: Array, is_wanted: 
     )
 
     def turn(state: Iterate) -> Iterate:
+        # In a batch that runs in step, a finished problem takes every later turn too. With no tries
+        # it fails at once, and so keeps none of the loops below waiting. That result is discarded.
+        tries = where(state.stage == SAME, state.step.most_tries, 0)
+        state = state._replace(step=state.step._replace(most_tries=tries))
         no_seeds = state.model.cuts.with_row(jnp.full_like(pieces.row, NO_ROW))
         # Under `vmap`, a branch would make a model for every step, and a loop only if one is due.
         state, seeds = lax.while_loop(

@@ -90,7 +90,8 @@ def minimize_model(separator: Separator, model: Model, move: Array, most_steps: 
     # The same pivots in one loop, since an accelerator would wait at each test of the inner one.
     any_cut = jax.tree.map(lambda stack: stack[0], model.cuts)
     carry = any_cut, _Approach(first, jnp.zeros((), move.dtype), no)
-    return repeat(lambda carry: has_work(carry[1].state), pivot_once, carry)[1].state
+    with jax.named_scope("pivots"):
+        return repeat(lambda carry: has_work(carry[1].state), pivot_once, carry)[1].state
 
 
 def _toward(separator: Separator, cut: Cut, probes: bool, carry: _Approach) -> _Approach:

@@ -20,7 +20,7 @@ def hoisted(problem: Problem) -> Problem:
     functions, captured = {}, {}
     for name, data in problem.parameters.captured.items():
         function = getattr(problem.structure, name)
-        before, body, transposed = _split(function.program)
+        before, body, transposed = _split(function.program, problem.is_on_cpu)
         values = subgradients.evaluate(before, [*problem.parameters.args, *data])
         captured[name] = [*values, *(values[place].T for place in transposed)]
         functions[name] = dataclasses.replace(function, program=body)
@@ -29,19 +29,14 @@ def hoisted(problem: Problem) -> Problem:
 
 
 @functools.lru_cache(maxsize=256)
-def _split(program: Program) -> tuple[Program, Program, tuple[int, ...]]:
+def _split(program: Program, is_on_cpu: bool) -> tuple[Program, Program, tuple[int, ...]]:
     """The fixed part, the rest, and which of the fixed part's outputs the rest wants transposed."""
     x, *data = program.inputs
     moving = program.depending_on(x)
     from_data = set().union(*map(program.depending_on, data))
     early = [each for each in program.instructions if _is_fixed(each, moving)]
-    stored = {*data} | {
-        slot
-        for each in early
-        if each.name not in _FREE
-        for slot in each.outputs
-        if slot in from_data
-    }
+    kept = (each for each in early if not _is_free(program, each, is_on_cpu))
+    stored = {*data} | {slot for each in kept for slot in each.outputs if slot in from_data}
     late = [each for each in program.instructions if not stored.intersection(each.outputs)]
     late = list(_needed(program, late, program.outputs))
     read = stored.intersection(program.outputs).union(
@@ -51,7 +46,7 @@ def _split(program: Program) -> tuple[Program, Program, tuple[int, ...]]:
     flips: dict[int, int] = {}
 
     def with_long_rows(each: Instruction) -> Instruction:
-        """A tall matrix multiplies a vector several times faster when stored transposed."""
+        """A CPU multiplies a tall matrix by a vector several times faster if it is transposed."""
         if each.name != "dot_general" or each.inputs[0] not in stored:
             return each
         shape, other = (program.avals[slot].shape for slot in each.inputs)
@@ -62,22 +57,30 @@ def _split(program: Program) -> tuple[Program, Program, tuple[int, ...]]:
         params: dict[str, Any] = each.params | {"dimension_numbers": (((0,), (0,)), ((), ()))}
         return each._replace(params=params, inputs=(each.inputs[1], slot))
 
-    late = list(map(with_long_rows, late))
+    late = list(map(with_long_rows, late)) if is_on_cpu else late
     before = dataclasses.replace(
         program,
         instructions=_needed(program, early, passed),
         inputs=tuple(data),
         outputs=tuple(passed),
-        key=("before", program.key),
+        key=("before", is_on_cpu, program.key),
     )
     body = dataclasses.replace(
         program,
         avals=(*program.avals, *map(_transposed, (program.avals[passed[p]] for p in flips))),
         instructions=tuple(late),
         inputs=(x, *passed, *flips.values()),
-        key=("body", program.key),
+        key=("body", is_on_cpu, program.key),
     )
     return before, body, tuple(flips)
+
+
+def _is_free(program: Program, each: Instruction, is_on_cpu: bool) -> bool:
+    """An accelerator's time goes in reading memory, so it widens float32 data as it reads them."""
+    if each.name == "convert_element_type" and not is_on_cpu:
+        (old,), (new,) = each.inputs, each.outputs
+        return program.kind(old) == "f" and program.avals[old].dtype < program.avals[new].dtype
+    return each.name in _FREE
 
 
 def _transposed(aval: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import Tree, as_float32_pair, where
-from jaxsimplex._platforms import NO_FLOAT64, per_platform, traced_for
+from jaxsimplex._platforms import CPU, NO_FLOAT64, per_platform, traced_for
 from jaxsimplex._problem.problem import DEFAULT_FEAS_TOL, DEFAULT_TOL, Problem, Structure
 from jaxsimplex._program.recast import recast
 
@@ -20,7 +20,9 @@ def work_on(function: Callable[..., Any], problem: Problem, *rest: Any) -> Any:
     structure = problem.structure  # the closures below outlive this trace, so they hold no data
 
     def on_platform(platform: str, problem: Problem, *rest: Any) -> Any:
-        problem = problem.with_structure(platform=platform)
+        # A black box is laid out as on a CPU everywhere, but only a CPU knows that kernel.
+        one_kernel = structure.one_kernel and platform == CPU
+        problem = problem.with_structure(platform=platform, one_kernel=one_kernel)
         return function(in_dtype(problem, _working_dtype(structure, platform)), *rest)
 
     def is_wide(platform: str) -> bool:

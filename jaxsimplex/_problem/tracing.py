@@ -139,7 +139,7 @@ def _trace(name: str, function: Callable[..., Any], shapes: list[Any]) -> tuple[
         return vector if isinstance(vector, jax.Array) else jnp.asarray(vector)
 
     try:
-        return jax.make_jaxpr(as_vector)(*shapes), layouts[0]
+        jaxpr = jax.make_jaxpr(as_vector)(*shapes)
     except (
         jax.errors.TracerArrayConversionError,
         jax.errors.ConcretizationTypeError,
@@ -154,6 +154,14 @@ def _trace(name: str, function: Callable[..., Any], shapes: list[Any]) -> tuple[
     except Exception as error:
         error.add_note(f"This happened while jaxsimplex called {name} as function(x, *args).")
         raise
+    # JAX does not export this class.
+    if any(type(effect).__name__ == "NamedAxisEffect" for effect in jaxpr.effects):
+        raise TypeError(
+            f"{name} uses a named axis, as lax.pmean or lax.axis_index does, but each problem is "
+            "solved on its own. Compute that value before the solve, and pass it in args. To fit "
+            "one x to all of the data, gather them and solve once."
+        )
+    return jaxpr, layouts[0]
 
 
 def _check_output(name: str, leaves: list[Any], tree: Any) -> None:

@@ -66,7 +66,8 @@ def begin_round(problem: Problem, setting: Setting, state: State) -> Round:
             Facet(opening.slope, one, rounding, rounding, zero), room, plan.is_careful
         ),
         tally=state.tally,
-        has_work=jnp.ones((), bool),
+        # In a batch that runs in step, a finished problem goes through every later round too.
+        has_work=~state.is_done,
         retreat=one,
         milestone=zero + jnp.inf,
         patience=jnp.int32(1),
