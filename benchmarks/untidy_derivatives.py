@@ -102,6 +102,17 @@ def solve_nested(c, minimize):
     return solve_shrinkage(size_of, c, minimize)
 
 
+def linear_system(rng, n):
+    M = rng.normal(size=(n, n))
+    P = rounded(np.eye(n) + M @ M.T / n)
+    return (rounded(rng.normal(size=n)), P), P
+
+
+def solve_through_iterations(c, P, minimize):
+    """An iterative solver keeps the dtype of the data, and so rounds more than the search does."""
+    return minimize(lambda x: x @ jax.scipy.sparse.linalg.cg(P, x, tol=1e-12)[0] / 2 - c @ x, 0 * c)
+
+
 def flat(rng, n):
     """The same for a quartic, whose minimum is too flat for rounding to fix x."""
     return (np.zeros(n), rounded(rng.normal(size=(2 * n, n))), rounded(rng.normal(size=n))), np.eye(
@@ -127,6 +138,7 @@ KINDS = {
     ),
     "far columns in any unit": (planted_fit, solve_fit),
     "flat minimum": (flat, solve_flat),
+    "iterative solver": (linear_system, solve_through_iterations),
     "kinks": (shrinkage, functools.partial(solve_shrinkage, lambda x: jnp.abs(x).sum())),
     "kinks in a while_loop": (shrinkage, functools.partial(solve_shrinkage, in_while_loop)),
     "kinks in segment_max": (shrinkage, functools.partial(solve_shrinkage, by_segments)),

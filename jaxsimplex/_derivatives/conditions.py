@@ -94,9 +94,9 @@ def conditions(
         heights = piece_values(problem, names, pieces, x) - where(pieces.row == OBJECTIVE, level, 0)
         total = level if has_level(problem) else functions.values(problem, "objective", x)[0]
         total += dot(weights, heights)
-        total += dot(
-            dot(multipliers, certificate.basis.picks), functions.values(problem, "equalities", x)
-        )
+        if problem.num_equalities:
+            misses = functions.values(problem, "equalities", x)
+            total += dot(dot(multipliers, certificate.basis.picks), misses)
         total += dot(pins, where(setting.lower == setting.upper, x - pinned, 0))
         return total, total
 

@@ -31,7 +31,8 @@ def backtrack(task: Task, state: Iterate) -> tuple[Arrival, Array, Array]:
     excess = penalty(problem, cuts, weights, old)
     # Constraints may make the value rise. So what counts is how far the Lagrangian is above plan.
     allowed = 0.9 * larger(step.bend, larger(excess, 0) - step.rise)
-    noise = DEFAULT_TOL[way.dtype.itemsize] * state.residuals.scale
+    blur = max(DEFAULT_TOL[way.dtype.itemsize], resolution.of_functions(problem, way))
+    noise = blur * state.residuals.scale
 
     def attempt(carry: tuple[Arrival, Array, Array, Array]) -> tuple[Arrival, Array, Array, Array]:
         _, share, tries, _ = carry

@@ -62,9 +62,12 @@ def optimality(task: Task, end: Iterate) -> tuple[Array, Array]:
     At a flat minimum only the first is true, since the slope vanishes long before the steps do.
     """
     (curvature, slots, _), x = end.model, end.local.x
-    holds, is_fixed = end.residuals.error <= resolution.residual(x), end.stage == CONVERGED
+    error, rough = end.residuals.error, resolution.of_functions(task.problem, x)
+    holds, is_fixed = error <= max(resolution.residual(x), rough), end.stage == CONVERGED
+    if rough:
+        is_fixed &= error <= resolution.residual(x)
     if named(task.problem):
-        holds &= end.ties[1] <= resolution.tie(x)
+        holds &= end.ties[1] <= max(resolution.tie(x), rough)
     if curvature is not None:
         step = dot(where(slots.is_free, end.residuals.slopes, 0), slots.directions)[: x.size]
         length = task.distance(x, x + step)

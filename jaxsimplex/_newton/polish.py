@@ -67,7 +67,8 @@ def _verified(task: Task, end: Iterate) -> tuple[Optimum, Array]:
     # Short of the solution, the directions fit only the point that their model was made at.
     optimum = optimum_of(end, holds, is_at_origin=holds & ~is_exact)
     fits_slopes, fits_curvature = check_factor(task, end.model, optimum.x, optimum.weights)
-    is_balanced = fits_slopes & (end.residuals.error <= resolution.balance(optimum.x))
+    enough = max(resolution.balance(optimum.x), resolution.of_functions(problem, optimum.x))
+    is_balanced = fits_slopes & (end.residuals.error <= enough)
     holds &= fits_slopes & fits_curvature
     for name in named(problem):
         holds &= naming.is_faithful(problem, name, held.choices[name])

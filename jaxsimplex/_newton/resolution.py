@@ -1,8 +1,16 @@
 """How finely Newton's method looks, as shares of a size. The figures are for float64."""
 
+import numpy as np
 from jax import Array
 
 from jaxsimplex._arrays import epsilon
+from jaxsimplex._problem.problem import Problem
+
+
+def of_functions(problem: Problem, like: Array) -> float:
+    """8e-6 if a function rounds in float32, as a nested solve may. No step can get below that."""
+    is_rough = epsilon(like) < problem.function_eps <= np.finfo(np.float32).eps
+    return 64 * problem.function_eps if is_rough else 0.0
 
 
 def noise(like: Array) -> float:

@@ -23,7 +23,7 @@ def next_stage(task: Task, state: Iterate, now: Residuals) -> tuple[Array, Array
     problem, x, last = task.problem, state.local.x, state.residuals.energy
     keeps = now.energy <= where(state.num_uses == 1, _FIRST_CONTRACTION * last, _CONTRACTION * last)
     if task.is_polish:
-        is_done = now.error <= resolution.residual(x)
+        is_done = now.error <= max(resolution.residual(x), resolution.of_functions(problem, x))
         keeps = (keeps | is_done) & ~now.is_limited
         if named(problem):
             is_done &= state.ties[1] <= resolution.tie(x)

@@ -180,7 +180,8 @@ def _pivoted(now: _Tableau, step: Array, row: Array, column: Array, found: Array
         own = entry(errors, row) * _growth(entry(num_mixed, row))
         shares = where(sources >= 0, jnp.abs(taken(multiples, sources)), 0)
         found &= abs(entry(multiples, row)) > entry(own, column) + dot(shares, taken(own, columns))
-        num_mixed += (found & (multiples != 0)).astype(num_mixed.dtype)
+        more = where(found & (multiples != 0), 1 + entry(num_mixed, row), 0)
+        num_mixed = smaller(num_mixed + more, (step + 1).astype(more.dtype))
     here, scale = (is_chosen & found)[:, None], jnp.where(found, entry(multiples, row), 1)
     multiples, unit_row = jnp.where(found, multiples, 0), entry(table, row) / scale
 

@@ -1,8 +1,8 @@
 """Test, at a few distant points, the functions whose programs do not show that they are convex.
 
 Cuts alone would miss much: they stay near the best point, and those of a concave constraint keep
-only feasible points. So on each of a few rays from the answer x, the value a quarter of the way out
-must lie below the chord: f(x + d / 4) <= 3/4 f(x) + 1/4 f(x + d).
+only feasible points. So the functions are evaluated on rays from the answer x, each point four
+times as far out as the last. Each must lie below a chord: f(x + d) <= 3/4 f(x) + 1/4 f(x + 4 d).
 """
 
 import jax.numpy as jnp
@@ -16,12 +16,12 @@ from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.verdicts import concavity_margin
 
-# The rays' lengths, in units of each variable's size. The long ones cross zero and reach the flat
-# tails of a capped loss. The short ones see a bump that a bowl would hide further out.
-_LENGTHS = (16.0, -16.0, 1.0, -1.0)
-# With constraints, those rays may all leave the feasible set. These run through a point inside it.
-_INWARD_LENGTHS = (1.0, 8.0)
-_INNER_SHARE = 1 / 4
+# A ray's length, in units of each variable's size. Its far points reach the flat tails of a capped
+# loss, and its near ones see a bump that a bowl would hide further out.
+_LENGTH, _NUM_POINTS, _SPACING = 64.0, 5, 4.0
+# With constraints, both rays may leave the feasible set at once. So a third runs through a point
+# inside that set, and this many times as far.
+_INWARD_LENGTH = 16.0
 
 
 def doubtful(problem: Problem) -> list[str]:
@@ -36,16 +36,21 @@ def is_refuted(
 ) -> tuple[Array, Array]:
     """Whether a constraint, or if wanted the objective, is above a chord; and the points used.
 
-    The search sees the objective only at feasible points, such as `inner`, and so does this test.
+    The search asks for the objective only at feasible points, such as `inner`, and so does this.
     """
-    names, ways = doubtful(problem), _ways(problem, x, inner)
+    names = doubtful(problem)
+    # A variable that ends near zero may have come a long way.
+    way = generic_parts(x) * larger(natural_size(x), jnp.abs(inner))
+    ways = [_LENGTH * way, -_LENGTH * way]
+    if "objective" in names:
+        ways += [_INWARD_LENGTH * (inner - x)] * bool(problem.num_constraints)
+        limits = larger(functions.values(problem, "constraints", x), 0)  # x may have needed slack
+    moves = lax.map(lambda way: _move(problem, setting, x, way), jnp.stack(ways))
+    shares = (_SPACING ** np.arange(1 - _NUM_POINTS, 1)).astype(x.dtype)
+    on_rays = (x[None, None] + shares[:, None, None] * moves[None]).reshape(-1, x.size)
     # Off the equalities, a function that is constant on them shows the size of its terms.
-    outside = [setting.within_bounds(x + ways[0] / _LENGTHS[0])] * bool(problem.num_equalities)
-    moves = lax.map(lambda way: _move(problem, setting, x, way), ways)
-    if "objective" in names:  # x itself may have needed slack.
-        limits = larger(functions.values(problem, "constraints", x), 0)
-    ends = (x[None] + share * moves for share in (_INNER_SHARE, 1))
-    points = jnp.concatenate([*ends, jnp.stack([x, *outside])])
+    outside = [x + way] * bool(problem.num_equalities)
+    points = jnp.concatenate([on_rays, jnp.stack([x, *outside])])
 
     def rows_at(point: Array) -> Array:
         point = setting.within_bounds(point)
@@ -56,30 +61,16 @@ def is_refuted(
                 lambda: functions.values(problem, "objective", point),
                 lambda: jnp.full(1, jnp.nan, x.dtype),
             )
-            rows = jnp.concatenate([value, rows])
+            rows = jnp.concatenate([value, rows]) if "constraints" in names else value
         return where(setting.is_on_branch(problem, point), rows, jnp.inf)
 
-    rows, count = lax.map(rows_at, points), len(ways)
-    near, far, here = rows[:count], rows[count : 2 * count], rows[2 * count][None]
+    rows, count = lax.map(rows_at, points), len(on_rays)
+    near, far, here = rows[: count - len(ways)], rows[len(ways) : count], rows[count][None]
     sizes = jnp.abs(here) + jnp.abs(near) + 4 * jnp.abs(far - here)
     if outside:
         sizes += where(jnp.isfinite(rows[-1]), jnp.abs(rows[-1]), 0)[None]
     margin = concavity_margin(problem, problem.given_eps) * sizes + 2 * APART * grain(rows)[None]
-    is_above = near - here - _INNER_SHARE * (far - here) > margin
-    if "constraints" not in names:
-        is_above = is_above[:, :1]
-    return is_above.any(), jnp.int32(len(points))
-
-
-def _ways(problem: Problem, x: Array, inner: Array) -> Array:
-    """Opposite pairs of generic directions, and any that lead into the feasible set."""
-    directions = generic_parts(np.zeros(2 * x.size)).reshape(2, -1)
-    ways = (np.array(_LENGTHS)[:, None] * directions.repeat(2, 0)).astype(x.dtype)
-    # A variable that ends near zero may have come a long way.
-    ways = ways * larger(natural_size(x), jnp.abs(inner))[None]
-    if not (problem.num_constraints and "objective" in doubtful(problem)):
-        return ways
-    return jnp.concatenate([ways, jnp.outer(np.array(_INWARD_LENGTHS, x.dtype), inner - x)])
+    return jnp.any(near - here - (far - here) / _SPACING > margin), jnp.int32(len(points))
 
 
 def _move(problem: Problem, setting: Setting, x: Array, way: Array) -> Array:

@@ -17,7 +17,16 @@ from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Status, code
 from jaxsimplex._solver import boxes, slack
-from jaxsimplex._solver.state import Outset, Plan, Round, State, outset_at, target, with_row_terms
+from jaxsimplex._solver.state import (
+    Outset,
+    Plan,
+    Remainder,
+    Round,
+    State,
+    outset_at,
+    target,
+    with_row_terms,
+)
 from jaxsimplex._solver.step import BEYOND
 from jaxsimplex._solver.verdicts import Finding, least_fall
 
@@ -35,7 +44,9 @@ def first_plan(problem: Problem, setting: Setting, start: Array) -> Plan:
     is_careful, no = jnp.asarray(not problem.structure.method.is_bold), jnp.zeros((), bool)
     outset = Outset(start, zero + jnp.inf, zero, zero + 1)
     flat = opening.slope
-    return Plan(opening, zero, box, is_careful, zero, no, outset, flat, flat, none, none)
+    return Plan(
+        opening, zero, box, is_careful, zero, no, outset, flat, Remainder(flat, flat), none, none
+    )
 
 
 def is_finished(problem: Problem, state: State, ended: Round, found: Finding) -> Array:
@@ -89,7 +100,7 @@ def next_plan(
         box=boxes.make_box(problem, setting, x, radius, new.box.slack, new.box.weights),
         is_careful=is_careful | (not problem.structure.method.is_bold),
         slopes=found.slopes,
-        falls=found.falls,
+        left=found.left,
         num_rounds=plan.num_rounds + 1,
         num_stalls=where(found.is_same | was_lost, num_stalls, 0),
     )

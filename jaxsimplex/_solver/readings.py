@@ -77,7 +77,7 @@ def after_round(
         # Rounding tilts a level direction into a slope that is straight, or steepens. A fall may be
         # too steep for that; or too slight, if it has flattened out as that of a logarithm does.
         is_plain |= _is(evidence, Status.UNBOUNDED) & is_nearest
-        tilt = _LEAST_TILT * problem.given_eps * smaller(ratio * near.terms, best.terms)
+        tilt = _LEAST_TILT * problem.given_eps * smaller(ratio * near.terms, evidence.best.terms)
         is_plain |= (ratio > _FAR) & (fall < tilt)
         is_doubtful = _is(evidence, Status.NOT_CONVEX) | ~(is_solved | is_plain)
         # A black box is dear to call, and an affine objective bends along no direction.
@@ -139,8 +139,8 @@ def outcome(problem: Problem, state: State) -> Evidence:
         return state.evidence
     (is_over, first, near), second = state.first, state.evidence
     is_explained = second.best.value <= _ceiling(problem, near) + problem.tol * second.scale
-    # An admission replaces a fall that it explains, or brings a better point.
-    is_better = _is(first, Status.UNBOUNDED) & (second.descent.streak < verdicts.UNDER_WAY)
+    # An admission replaces a point that only rounding has led far out, or brings a better one.
+    is_better = (_outward(near, first.best) > _FAR) & (second.descent.streak < verdicts.UNDER_WAY)
     is_better |= second.best.value < first.best.value
     is_better |= _is(second, Status.OPTIMAL) | _is(second, Status.INFEASIBLE)
     stands = _is(second, Status.NOT_CONVEX) | (is_explained & is_better)

@@ -71,6 +71,13 @@ class Outset(NamedTuple):
     size: Array
 
 
+class Remainder(NamedTuple):
+    """For each variable: the slope that a proof leaves possible, and its fall across the box."""
+
+    drift: Array
+    fall: Array
+
+
 class Plan(NamedTuple):
     """What a round is to do. No status rests on it."""
 
@@ -84,10 +91,9 @@ class Plan(NamedTuple):
     relaxation: Array
     is_weighted: Array
     outset: Outset
-    # The steepest slopes that the present tier has shown, and the fall across the box along each
-    # variable that its last proof left possible.
+    # The steepest slopes that the present tier has shown, and what its last proofs left.
     slopes: Array
-    falls: Array
+    left: Remainder
     num_rounds: Array
     num_stalls: Array
 

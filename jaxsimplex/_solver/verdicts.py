@@ -32,6 +32,7 @@ from jaxsimplex._solver.state import (
     Evidence,
     Plan,
     Point,
+    Remainder,
     Round,
     State,
     is_lower,
@@ -76,7 +77,7 @@ class Finding(NamedTuple):
     box_gap: Array
     beyond: Array
     slopes: Array
-    falls: Array
+    left: Remainder
     weights: Any
 
 
@@ -112,10 +113,8 @@ def _proved(problem: Problem, setting: Setting, state: State, ended: Round) -> F
     # Mixed facets gather the rounding of all their updates, which says nothing of the functions'.
     noise = where(state.plan.is_careful, least_fall(problem, best), clear)
     is_noise = (best.tier == Tier.OBJECTIVE) & (rate < noise)
-    falls = drift * larger(box.radius, size)
-    is_level = _is_level(
-        problem, state.plan, influence, drift, falls, proof.slopes, slopes, is_noise
-    )
+    left = Remainder(drift, drift * larger(box.radius, size))
+    is_level = _is_level(problem, state.plan, influence, left, proof.slopes, slopes, is_noise)
     is_open = (at_side & has_pushed) | ~is_level
     extra = larger(padding(problem, gap, ended.scale), LEAST_REACH * rate)
     if not problem.forms.has_affine_rows:
@@ -124,7 +123,7 @@ def _proved(problem: Problem, setting: Setting, state: State, ended: Round) -> F
     radius = where(drift > 0, proof.reach + ratio(extra, rate) * size, jnp.inf).min()
     found = (gap + extra, radius, proof.rounding + ended.unseen, is_open, has_pushed)
     weights = None if ended.ledger is None else proof.weights
-    for_plan = proof.box_gap, larger(beyond, rate), seen, where(drift > 0, falls, state.plan.falls)
+    for_plan = proof.box_gap, larger(beyond, rate), seen, select(drift > 0, left, state.plan.left)
     return Finding(jnp.ones((), bool), *found, *for_plan, weights)
 
 
@@ -132,17 +131,15 @@ def _is_level(
     problem: Problem,
     plan: Plan,
     influence: Array,
-    drift: Array,
-    falls: Array,
+    left: Remainder,
     cancelled: Array,
     steepest: Array,
     is_noise: Array,
 ) -> Array:
     """For each variable, whether the slope that the cuts leave may be taken as none.
 
-    That `drift` makes these `falls` across the box. `is_noise` says that the value's rounding hides
-    its fall over the size of x. It is compared with the slopes that cancel in the proof, and with
-    the steepest that the search has seen.
+    It is compared with the slopes that cancel in the proof, and with the steepest that the search
+    has seen. `is_noise` says that the value's rounding hides its fall over the size of x.
     """
 
     def is_within(share: Any, slopes: Array) -> Array:
@@ -150,11 +147,13 @@ def _is_level(
         borrowed = smaller(1e-3 * dot(slopes, plan.box.radius) * influence, slopes.max())
         return ~(drift > (share + DATA_ROUNDINGS * problem.data_eps) * larger(slopes, borrowed))
 
-    eps = problem.function_eps
+    eps, drift = problem.function_eps, left.drift
     # Being small is not enough: in a fit to raw timestamps, a slope of 1e-18 of the first one goes
     # on for a billion units. So it must be rounding, or have died away as the box grew.
-    is_rounding = is_noise | is_within(eps ** (3 / 4), cancelled)
-    is_level = is_within(4 * eps**0.5, steepest) & (is_rounding | (_DYING * falls < plan.falls))
+    of_bold = is_within(eps ** (3 / 4), cancelled) | (_DYING * left.fall < plan.left.fall)
+    # Mixed facets show no slope, only the gap over the box's width, and their weights may be huge.
+    is_spurious = where(plan.is_careful, _DYING * drift < plan.left.drift, of_bold)
+    is_level = is_within(4 * eps**0.5, steepest) & (is_noise | is_spurious)
     # Noise gets no share of the others' slopes, since they may be in other units.
     return is_level | (is_noise & (drift <= 4 * problem.data_eps**0.5 * steepest))
 
