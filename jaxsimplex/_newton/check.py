@@ -25,6 +25,7 @@ from jaxsimplex._arrays import (
     natural_size,
     ratio,
     smaller,
+    where,
 )
 from jaxsimplex._newton.local import Local, evaluate, varies
 from jaxsimplex._newton.model import Model, penalty
@@ -55,7 +56,7 @@ def check(
     multipliers = slots.multipliers - dot(
         slots.directions, gradient + dot(slots.multipliers, cuts.normal)
     )
-    multipliers = jnp.where(is_real, larger(multipliers, 0), 0)
+    multipliers = where(is_real, larger(multipliers, 0), 0)
     model = model._replace(slots=slots._replace(multipliers=multipliers))
     residual, sizes = gradient + dot(multipliers, cuts.normal), end.residuals.sizes
 
@@ -65,7 +66,7 @@ def check(
     if problem.num_equalities:  # x may have been clipped off them
         away = jnp.abs(subspace.lift(local.x) - local.x)
         noise += jnp.sum((jnp.abs(local.gradient) + dot(multipliers, cuts.steepness)) * away)
-    base = noise + jnp.sum(jnp.where(is_real, multipliers * jnp.abs(cuts.height), 0))
+    base = noise + jnp.sum(where(is_real, multipliers * jnp.abs(cuts.height), 0))
 
     doubt = eps / 4 * sizes
     fall, count = _fall_within_bounds(setting, local.x, residual, doubt), jnp.int32(0)
@@ -75,27 +76,27 @@ def check(
         cancels = jnp.all(jnp.abs(residual) <= 4 * (residual.size + 3) * eps * sizes)
         slopes = jnp.abs(dot(slots.directions, residual)) + doubts
         is_pinned = cancels & jnp.all(~slots.is_held | (2 * slopes < multipliers))
-        falls = jnp.where(slots.is_free, slopes**2, slopes * jnp.abs(cuts.height))
-        fall = smaller(jnp.where(is_pinned, falls.sum(), jnp.inf), fall)
+        falls = where(slots.is_free, slopes**2, slopes * jnp.abs(cuts.height))
+        fall = smaller(where(is_pinned, falls.sum(), jnp.inf), fall)
         if model.curvature is not None:
             # With curvature along every variable, multipliers do not matter.
             reach = jnp.sqrt(model.curvature.flexibility)
             is_round = cancels & jnp.all((reach > 0) | ~subspace.free)
             along_all = jnp.sum((jnp.abs(residual) + doubt) * reach) ** 2
-            fall = smaller(jnp.where(is_round, along_all, jnp.inf), fall)
+            fall = smaller(where(is_round, along_all, jnp.inf), fall)
     else:
         aim = jnp.clip(8 * base, problem.aim * scale, problem.tol * scale)
-        spare = jnp.where(fall < aim - base, 0, aim - 1.5 * base)
+        spare = where(fall < aim - base, 0, aim - 1.5 * base)
         around, count = _probe(task, local, model, doubts, noise, spare, most_probes)
-        fall = jnp.where(around == 0, fall, around + base / 2)
-    return jnp.where(fall >= 0, base + fall, jnp.inf), count
+        fall = where(around == 0, fall, around + base / 2)
+    return where(fall >= 0, base + fall, jnp.inf), count
 
 
 def _fall_within_bounds(setting: Setting, x: Array, slope: Array, doubt: Array) -> Array:
     down, up = slope + doubt, doubt - slope
-    falls = jnp.where(down <= 0, 0, down * (x - setting.lower))
-    falls += jnp.where(up <= 0, 0, up * (setting.upper - x))
-    return jnp.where(setting.subspace.free, falls, 0).sum()
+    falls = where(down <= 0, 0, down * (x - setting.lower))
+    falls += where(up <= 0, 0, up * (setting.upper - x))
+    return where(setting.subspace.free, falls, 0).sum()
 
 
 def _probe(
@@ -115,12 +116,12 @@ def _probe(
     """
     problem, setting = task.problem, task.setting
     subspace, slots, cuts, x = setting.subspace, model.slots, model.cuts, local.x
-    kept = jnp.where(varies(problem, cuts.row), _KEPT * slots.multipliers, slots.multipliers)
+    kept = where(varies(problem, cuts.row), _KEPT * slots.multipliers, slots.multipliers)
     weights, force = slots.multipliers - kept, dot(kept, cuts.normal)
     level = local.value + penalty(problem, cuts, weights, local)
     stride = jnp.sqrt(larger(spare, 0) / 2)
     ranks = jnp.cumsum(slots.is_free, dtype=jnp.int32)
-    count = len(_WIDE) + jnp.where(spare > 0, jnp.maximum(2 * ranks[-1], 1), 0)
+    count = len(_WIDE) + where(spare > 0, jnp.maximum(2 * ranks[-1], 1), 0)
 
     def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         index, deepest = carry
@@ -128,19 +129,19 @@ def _probe(
         slot, sign = argmax(ranks > turn // 2), jnp.where(turn % 2 == 0, 1, -1).astype(x.dtype)
         here = is_at(slot, ranks.size) & slots.is_free
         near = subspace.lift_direction(sign * stride * dot(here.astype(x.dtype), slots.directions))
-        room = jnp.where(near > 0, setting.upper - x, x - setting.lower)
+        room = where(near > 0, setting.upper - x, x - setting.lower)
         room = room / 2 + negligible(x) * jnp.abs(near).max()  # rounding may point out of a bound
         near *= smaller(ratio(room, jnp.abs(near), 1).min(), 1)
         wide = entry(jnp.asarray(_WIDE, x.dtype), jnp.minimum(index, len(_WIDE) - 1))
         wide = subspace.lift_direction(wide * generic_direction(x) * natural_size(x))
-        point = jnp.clip(x + jnp.where(is_wide, wide, near), setting.lower, setting.upper)
+        point = jnp.clip(x + where(is_wide, wide, near), setting.lower, setting.upper)
         there = evaluate(task, point, cuts.piece, weights)[0]
 
         terms = there.force * (point - x)
         depth = level - there.value - penalty(problem, cuts, weights, there) + terms.sum()
         slopes = dot(slots.directions, subspace.reduce(there.force) + force)
-        others = jnp.where(slots.is_free, jnp.where(here, 0, jnp.abs(slopes)) + doubts, 0)
-        rises = jnp.sum(jnp.where(here, sign * slopes, 0) - others) >= 0
+        others = where(slots.is_free, where(here, 0, jnp.abs(slopes)) + doubts, 0)
+        rises = jnp.sum(where(here, sign * slopes, 0) - others) >= 0
         rises &= jnp.all(~slots.is_held | (2 * (jnp.abs(slopes) + doubts) < kept))
 
         rise = there.value - local.value - jnp.sum(local.gradient * (point - x))

@@ -50,8 +50,7 @@ def unit_of(problem: Problem, magnitudes: Array) -> Array:
 
 def sizes(problem: Problem, setting: Setting, x: Array, other: Array, distance: Array) -> Sizes:
     """For two points of the search box."""
-    lifted = jnp.stack([setting.subspace.lift(x), setting.subspace.lift(other)])
-    x, other = setting.place(x), setting.place(other)
+    unplaced, x, other = (x, other), setting.place(x), setting.place(other)
     subspace, is_given = setting.subspace, problem.structure.feas_tol_given
     size = jnp.abs(x) + (1 if is_given else smallest(problem))
     spans = [size / 2, subspace.sizes(size), subspace.sizes(distance)]
@@ -76,6 +75,7 @@ def sizes(problem: Problem, setting: Setting, x: Array, other: Array, distance: 
     flat = larger(flat, problem.feas_tol) if is_given else flat
     allowed, terms, ranges = jnp.concatenate([found, stacked], 1)
     if problem.num_equalities:
+        lifted = jnp.stack([subspace.lift(point) for point in unplaced])
         outside = larger(setting.lower[None] - lifted, lifted - setting.upper[None])
         outside = where(subspace.basic[None], outside, -jnp.inf)
     else:

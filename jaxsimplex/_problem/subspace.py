@@ -47,8 +47,8 @@ class Subspace(NamedTuple):
     # The equality that each row came from; and the row that each variable is solved by, or -1.
     sources: Array
     rows: Array
-    # For rounded data: how far that may have moved each entry of a redundant equality, and then its
-    # constant. These are zero for the other equalities.
+    # How far the rounding of the data may have moved each entry of a redundant equality, and then
+    # its constant. These are zero for the other equalities, and None if there are no equalities.
     errors: Array | None = None
 
     @property
@@ -202,9 +202,10 @@ def _growth(num_mixed: Array) -> Array:
     return jnp.sqrt(1 + num_mixed / 4)
 
 
-def _errors_left(end: _Tableau) -> Array | None:
+def _errors_left(end: _Tableau) -> Array:
+    # Whether data count as rounded depends on the platform, and the types of a result must not.
     if end.errors is None or end.num_mixed is None:
-        return None
+        return jnp.zeros_like(end.entries)
     is_source = jnp.any(end.sources[:, None] == np.arange(len(end.errors), dtype=np.int32)[None], 0)
     growth = _growth(end.num_mixed)
     growth = where(jnp.any(end.entries[:, :-1] != 0, 1), _FURTHER * growth, growth)
