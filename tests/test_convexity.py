@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from benchmarks import sweep
 from jaxsimplex import Status, batched, minimize
 from jaxsimplex._problem.problem import read_problem
 from tests.helpers import assert_solved
@@ -125,3 +126,12 @@ def test_a_slope_is_not_lost_just_short_of_overflow(name, dtype):
     solution = batched(lambda start: solve(SOFTPLUS[name], start))(starts)
     assert not np.any(solution.status == Status.NOT_CONVEX) and solution.success[starts < 660].all()
     np.testing.assert_allclose(solution.value[solution.success], np.log(2) / 1000, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_rounding_far_out_on_a_descent_is_not_taken_for_concavity():
+    """In float32 arithmetic, these unbounded QPs are followed to 1e10 and beyond."""
+    problems, variants = sweep.draw("qp", 8, 1024, 480571)
+    chosen = [problems[list(variants).index("unbounded") + k] for k in (90, 469, 688, 694)]
+    for _, solution in sweep.judged("qp", chosen, "float32", working="float32"):
+        assert solution.status in (Status.UNBOUNDED, Status.PRECISION_LIMIT, Status.MAX_STEPS)

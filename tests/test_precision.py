@@ -305,3 +305,10 @@ def test_a_slope_in_large_units_is_not_level_beside_others_in_small_ones():
     assert_nothing_untrue(
         "piecewise", sweep.draw("piecewise", 8, 2640, 529871)[0][10706], is_right=True
     )
+
+
+@pytest.mark.parametrize("place", [931, 961])
+def test_a_failed_guess_far_along_a_level_direction_is_not_returned(place):
+    """The guess ends at 5e6 and is lower by 1e-9. In float32 that point is worse by far more."""
+    problems, variants = sweep.draw("lp", 8, 1024, 480571)
+    assert_nothing_untrue("lp", problems[list(variants).index("level") + place], is_right=True)

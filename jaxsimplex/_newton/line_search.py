@@ -28,11 +28,13 @@ def backtrack(task: Task, state: Iterate) -> tuple[Arrival, Array, Array]:
     """Where it ends; that share of the way, or 0; and the number of tries."""
     problem, old, step = task.problem, state.local, state.step
     cuts, weights, way = state.model.cuts, state.model.slots.multipliers, step.target - old.x
-    excess = penalty(problem, cuts, weights, old)
-    # Constraints may make the value rise. So what counts is how far the Lagrangian is above plan.
-    allowed = 0.9 * larger(step.bend, larger(excess, 0) - step.rise)
-    blur = max(DEFAULT_TOL[way.dtype.itemsize], resolution.of_functions(problem, way))
-    noise = blur * state.residuals.scale
+    may_mislead = named(problem) or not is_own_model(problem)
+    if may_mislead:
+        excess = penalty(problem, cuts, weights, old)
+        # Constraints may make the value rise. What counts is how far the Lagrangian is above plan.
+        allowed = 0.9 * larger(step.bend, larger(excess, 0) - step.rise)
+        blur = max(DEFAULT_TOL[way.dtype.itemsize], resolution.of_functions(problem, way))
+        noise = blur * state.residuals.scale
 
     def attempt(carry: tuple[Arrival, Array, Array, Array]) -> tuple[Arrival, Array, Array, Array]:
         _, share, tries, _ = carry
@@ -42,7 +44,7 @@ def backtrack(task: Task, state: Iterate) -> tuple[Arrival, Array, Array]:
         is_good = new.is_finite & jnp.isfinite(step.rise)
         # A bound is often the edge of the domain too, and then nearly all of the way is good.
         shorter = where(tries == 0, jnp.full_like(share, 0.9), 0.3)
-        if named(problem) or not is_own_model(problem):
+        if may_mislead:
             above = new.value + penalty(problem, cuts, weights, new) - old.value
             above -= share * step.rise + (1 - share) * excess
             holds = (above <= share * allowed + noise) | (state.num_models == 0)
@@ -63,7 +65,7 @@ def backtrack(task: Task, state: Iterate) -> tuple[Arrival, Array, Array]:
     found, share, tries, is_good = lax.while_loop(
         lambda carry: ~carry[3] & (carry[2] < step.most_tries),
         attempt,
-        (before, jnp.ones_like(noise), jnp.int32(0), jnp.zeros((), bool)),
+        (before, jnp.ones_like(old.value), jnp.int32(0), jnp.zeros((), bool)),
     )
     # A branch compiles to copies, and `select` to a loop for each array.
     return lax.cond(is_good, lambda: found, lambda: before), where(is_good, share, 0), tries

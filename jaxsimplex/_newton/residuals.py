@@ -36,7 +36,7 @@ def residuals_at(task: Task, local: Local, model: Model) -> Residuals:
     problem, subspace, (_, slots, cuts), x = task.problem, task.setting.subspace, model, local.x
     is_varying, is_objective = varies(problem, cuts.row), cuts.row == OBJECTIVE
     is_real = slots.is_held & (cuts.row != NO_ROW)
-    unmet = 1 - where(is_objective, slots.multipliers, 0).sum()
+    unmet = 1 - where(is_objective, slots.multipliers, 0).sum() if has_level(problem) else None
     gradient = with_level(problem, subspace.reduce(local.force), unmet)
     gradient += dot(where(is_varying, 0, slots.multipliers), cuts.normal)
     slopes = dot(slots.directions, gradient)

@@ -223,7 +223,7 @@ def finish(
 ) -> Result:
     status = evidence.status
     is_unbounded = (status == code(Status.UNBOUNDED)) & (evidence.strict.value < jnp.inf)
-    x, value, _ = select(is_unbounded, evidence.strict, evidence.best)
+    x, value = select(is_unbounded, evidence.strict[:2], evidence.best[:2])
     if problem.num_equalities:
         is_missed = (value < jnp.inf) & checks.misses_equalities(problem, setting, x)
         is_verdict = (status == code(Status.OPTIMAL)) | (status == code(Status.UNBOUNDED))
@@ -236,9 +236,12 @@ def finish(
         is_settled = (status == code(Status.OPTIMAL)) | (status == code(Status.PRECISION_LIMIT))
         is_settled &= (value < jnp.inf) & (guessed is None or ~guessed.is_proved)
         was_searched = (status != code(Status.NON_FINITE)) & (tally.num_evals > 0)
+        # Where a search has run far out and failed, the values may be nothing but rounding.
+        is_astray = jnp.abs(x).max() > verdicts.OUTLYING * setting.size
+        origin = where(is_astray & (status != code(Status.OPTIMAL)), evidence.inner, x)
         is_concave, count = lax.cond(
             was_searched if "constraints" in doubtful else is_settled,
-            lambda: convexity.is_refuted(problem, setting, x, evidence.inner, is_settled),
+            lambda: convexity.is_refuted(problem, setting, origin, evidence.inner, is_settled),
             lambda: (jnp.zeros((), bool), jnp.int32(0)),
         )
         status = where(is_concave, code(Status.NOT_CONVEX), status)

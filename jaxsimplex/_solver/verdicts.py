@@ -3,6 +3,7 @@
 Each verdict is one predicate. Any other status admits that none of them was shown.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +45,7 @@ from jaxsimplex._solver.state import (
 # of a singular quadratic, and much less would say little.
 LEAST_REACH = 1 / 64
 # A point this many times max(|x0|, 1) out has come by growing the box.
-_OUTLYING = 1e3
+OUTLYING = 1e3
 # A descent is under way once it has kept its rate for this many e-folds, which is over one growth
 # of the box.
 UNDER_WAY = 6.0
@@ -119,7 +120,7 @@ def _proved(problem: Problem, setting: Setting, state: State, ended: Round) -> F
     extra = larger(padding(problem, gap, ended.scale), LEAST_REACH * rate)
     if not problem.forms.has_affine_rows:
         # Far out along a curved row, a fall that dies away shows only over the size of x itself.
-        extra = where(jnp.any(magnitudes > _OUTLYING * setting.size), larger(rate, extra), extra)
+        extra = where(jnp.any(magnitudes > OUTLYING * setting.size), larger(rate, extra), extra)
     radius = where(drift > 0, proof.reach + ratio(extra, rate) * size, jnp.inf).min()
     found = (gap + extra, radius, proof.rounding + ended.unseen, is_open, has_pushed)
     weights = None if ended.ledger is None else proof.weights
@@ -168,7 +169,7 @@ def judge(
         where(is_feasible(best, sizes), best.value, jnp.inf),
         with_row_terms(best, ended).terms,
     )
-    descent = _descent(problem, evidence.descent, point, found)
+    descent = _descent(problem, evidence.descent, point, found, sizes)
     bound, is_outdone = point.value - found.gap, is_lower(problem, old, point)
     holds = (point.value < jnp.inf) & ~(is_outdone & (old.value < bound))
     is_proved = holds & _is_optimal(problem, ended, found, descent)
@@ -180,7 +181,7 @@ def judge(
     is_blocked |= (best.tier != Tier.OBJECTIVE) & ~_is_violation(best)
     is_concave = ended.is_concave
     if not problem.forms.has_affine_rows:  # far out, their rounding can exceed what any terms show
-        is_concave &= descent.distance <= _OUTLYING * setting.size
+        is_concave &= descent.distance <= OUTLYING * setting.size
     status = _first_of(
         (Status.NOT_CONVEX, is_concave),
         (Status.OPTIMAL, is_proved | stands),
@@ -199,6 +200,10 @@ def judge(
         lasts = (evidence.radius == jnp.inf) & (evidence.bound <= point.value)
         highest = larger(own, where(lasts, evidence.bound, -jnp.inf))
         takes = (~is_outdone & (best.tier > Tier.NOWHERE)) | (is_proved & ~is_global)
+        if problem.has_second_reading:
+            # An older point far out along a level direction would lose its lead once it is rounded.
+            as_returned = dataclasses.replace(problem, read_eps=problem.given_eps)
+            takes |= is_proved & ~is_lower(as_returned, old, point)
         is_strict = takes & ~jnp.any((sizes.excess > 0) & (sizes.range > 0))
         return Evidence(
             status,
@@ -281,7 +286,7 @@ def concavity_margin(problem: Problem, data_eps: Any) -> Any:
     return problem.function_eps**0.5 + 256 * data_eps
 
 
-def _descent(problem: Problem, old: Descent, point: Point, found: Finding) -> Descent:
+def _descent(problem: Problem, old: Descent, point: Point, found: Finding, sizes: Sizes) -> Descent:
     distance, fall = natural_size(point.x).max(), old.value - point.value
     folds = jnp.log(distance / old.distance)
     rate = where(fall < jnp.inf, fall / folds, 0)
@@ -290,7 +295,9 @@ def _descent(problem: Problem, old: Descent, point: Point, found: Finding) -> De
     streak = where((rate > 0) & is_steady, old.streak + folds, 0)
     # A shortfall that is within the gap may be the round's, and not the function's.
     is_next = (distance >= 2 * old.distance) & (is_steady | (shortfall > found.gap))
-    is_next &= fall > least_fall(problem, point)
+    # Rows may be exceeded by a share of their terms. Those grow with x, and so does what that buys.
+    exceeded = where(sizes.range * sizes.excess > 0, sizes.excess / sizes.terms, 0).max()
+    is_next &= fall > least_fall(problem, point) + exceeded * point.terms
     new = select(is_next, Descent(point.value, distance, fall, rate, streak), old)
     # Had the fall gone on, it would have passed below the round's bound.
     has_ended = 2 * found.gap < new.rate * jnp.log(1 + larger(found.radius / distance, LEAST_REACH))
