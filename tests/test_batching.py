@@ -25,7 +25,7 @@ def midrange(data, floor):
 
 
 @pytest.mark.slow
-def test_lanes_refill_and_bad_problems_leave_their_neighbours_alone(dtype, monkeypatch):
+def test_bad_problems_in_a_group_leave_their_neighbours_alone(dtype, monkeypatch):
     monkeypatch.setenv("JAXSIMPLEX_ONE_KERNEL", "0")
     data = np.random.default_rng(0).normal(size=(101, 5)).astype(dtype)
     floors = np.full(101, -np.inf, dtype)

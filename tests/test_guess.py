@@ -302,7 +302,7 @@ def test_a_guess_claims_no_global_bound_along_a_flat_direction():
 
 
 @pytest.mark.slow
-def test_lanes_take_guesses_and_cut_where_those_fail(monkeypatch):
+def test_groups_take_guesses_and_cut_where_those_fail(monkeypatch):
     monkeypatch.setenv("JAXSIMPLEX_ONE_KERNEL", "0")
 
     def solve(target, gap):
@@ -344,7 +344,7 @@ def test_fifty_variables_and_two_hundred_rows_fit_one_kernel():
     P, G = np.eye(50), np.ones((200, 50))
     problem = read_problem(lambda x: x @ P @ x, P[0], (), constraints=lambda x: G @ x - 1)
     assert fits_one_kernel(
-        loop.guess_alone, jax.eval_shape(lambda p: hoisted(in_dtype(p, P.dtype)), problem)
+        loop.solve_by_guess, jax.eval_shape(lambda p: hoisted(in_dtype(p, P.dtype)), problem)
     )
 
 

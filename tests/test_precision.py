@@ -244,9 +244,9 @@ def projection(A, b):
 @pytest.mark.parametrize(
     ("solve", "most"),
     [
-        (fit_in_a_ball, 2000),
-        (projection, 3550),
-        (jax.grad(lambda A, b: fit_in_a_ball(A, b)[0], 1), 5450),
+        (fit_in_a_ball, 2200),
+        (projection, 3900),
+        (jax.grad(lambda A, b: fit_in_a_ball(A, b)[0], 1), 5990),
     ],
     ids=["cuts", "guess", "gradient"],
 )

@@ -9,12 +9,10 @@ from jax import lax
 from jaxsimplex._arrays import zeros_like
 from jaxsimplex._batch.grid import Grid, call, over_grid
 from jaxsimplex._batch.kernel import as_kernel
-from jaxsimplex._batch.lanes import solve_in_lanes
 from jaxsimplex._newton.guess import is_guessed
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.loop import (
     Result,
-    guess_alone,
     solve,
     solve_after_guess,
     solve_by_guess,
@@ -55,26 +53,21 @@ def _explain(stage: Any, grid: Grid) -> None:
 
 
 def _solve_on_cpu(stage: Any, grid: Grid) -> Result:
-    (one,), width = grid.one, grid.num_lanes
+    (one,) = grid.one
     if not grid.sizes:
         # Stages compile in parallel, which matters more here than the time between them.
         in_stages = functools.partial(solve_in_stages, wrap=functools.partial(_wrapped, one))
         return call(in_stages, grid.tree.unflatten(grid.leaves))
-    if is_guessed(one) and not one.structure.only_guess and grid.fits(stage):
+    if is_guessed(one) and not one.structure.only_guess:
         # Two kernels compile side by side, and in less than half the time of one that holds both.
-        results, _, are_done = first = grid.unflattened(grid.one_by_one(solve_by_guess))
+        results, _, are_done = first = _stage_on_cpu(solve_by_guess, grid)
         rest = grid.with_arguments(*first)
         return lax.cond(
             are_done.all(),
             lambda: results,
-            lambda: rest.unflattened(rest.one_by_one(solve_after_guess)),
+            lambda: _stage_on_cpu(solve_after_guess, rest),
         )
-    if width < _LEAST_LANES or grid.fits(stage):
-        return grid.unflattened(grid.one_by_one(stage))
-    guesses = grid.one_by_one(guess_alone, width) if is_guessed(one) else None
-    (axes,) = grid.tree.unflatten([0 if any(carried) else None for carried in grid.carries])
-    results = solve_in_lanes(lambda i: grid.fetch(i)[0], guesses, axes, grid.num_calls, width)
-    return grid.unflattened(results)
+    return _stage_on_cpu(stage, grid)
 
 
 def _stage_on_cpu(stage: Any, grid: Grid) -> Any:

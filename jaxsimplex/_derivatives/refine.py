@@ -11,7 +11,7 @@ from jaxsimplex._batch.schedule import run_stage
 from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._newton.polish import Proof, polish
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.setting import Setting, with_constants
+from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._pieces import naming
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.checks import violation
@@ -37,7 +37,7 @@ def _changes(
     problem: Problem, result: Result, clues: Clues, is_solved: Array
 ) -> tuple[Any, Optimum]:
     """None stands for each array that stays, since to pass it through a kernel compiles a copy."""
-    given = with_constants(problem, clues.setting)
+    given = clues.setting
     before = result, given
 
     def polished(is_wanted: Array) -> tuple[tuple[Result, Setting], Optimum]:

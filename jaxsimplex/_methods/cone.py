@@ -146,8 +146,7 @@ def prove(cone: Cone, room: Room, is_mixed: Array) -> Proof:
     def refined(_: Array, y: Array) -> Array:
         return y + dot(rays, dot(y, normals)) + (1 - dot(y, of_goal)) * cone.weights
 
-    # A count that the compiler cannot see keeps it from unrolling the loop.
-    weights = lax.fori_loop(np.int32(0), 2 * (weights[0] >= 0).astype(np.int32), refined, weights)
+    weights = lax.fori_loop(np.int32(0), np.int32(2), refined, weights)
     doubts = eps * dot(jnp.abs(rays), dot(jnp.abs(weights), steepness))
     weights = where((weights > doubts) & (is_mixed | (walls == 0)), weights, 0)
     weights /= dot(weights, of_goal)

@@ -78,8 +78,7 @@ def iterate(task: Task, start: Array, pieces: Piece, weights: Array, is_wanted: 
         aim = functools.partial(_aimed, task, seeds)
         return lax.cond(state.stage == SAME, aim, lambda same: same, state)
 
-    # If a loop's test reads one field alone, XLA is slow to find that it has no trip count.
-    return lax.while_loop(lambda now: (now.stage == SAME) & (now.num_models >= 0), turn, state)
+    return lax.while_loop(lambda now: now.stage == SAME, turn, state)
 
 
 def _remodelled(task: Task, state: Iterate) -> tuple[Iterate, Cut | None]:

@@ -121,14 +121,10 @@ def prepare(problem: Problem) -> tuple[Setting, Array, Flaws]:
     """The setting, the start within the bounds, and what is already known to be wrong."""
     lower, upper, start = problem.parameters.lower, problem.parameters.upper, problem.start
     is_finite = jnp.abs(start) < jnp.inf
-    if problem.structure.has_bounds:
-        unreadable = jnp.any((lower != lower) | (upper != upper) | ~is_finite)
-        conflict = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
-        lower = where(lower > -NO_BOUND, lower, -jnp.inf)
-        upper = where(upper < NO_BOUND, upper, jnp.inf)
-    else:  # constants, which the compiler folds
-        unreadable, conflict = jnp.any(~is_finite), jnp.zeros((), bool)
-        lower, upper = jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf)
+    unreadable = jnp.any((lower != lower) | (upper != upper) | ~is_finite)
+    conflict = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+    lower = where(lower > -NO_BOUND, lower, -jnp.inf)
+    upper = where(upper < NO_BOUND, upper, jnp.inf)
     start = smaller(larger(where(is_finite, start, 0), lower), upper)
 
     sides, size = jnp.abs(jnp.concatenate([lower, upper])), larger(jnp.abs(start).max(), 1)
@@ -154,15 +150,6 @@ def beyond_data(problem: Problem, setting: Setting, reach: Array) -> Setting:
     zero = jnp.zeros_like(reach)
     of_data = lax.cond(reach > _NEAR, lambda: data.extent(problem), lambda: zero)
     return setting._replace(extent=larger(of_data, setting.extent))
-
-
-def with_constants(problem: Problem, setting: Setting) -> Setting:
-    """The same, for a later stage. Absent bounds are constants again, which the compiler folds."""
-    if problem.structure.has_bounds:
-        return setting
-    lower, upper = (jnp.full_like(problem.start, end) for end in (-jnp.inf, jnp.inf))
-    subspace = setting.subspace if problem.num_equalities else whole_space(upper > 0, upper.dtype)
-    return setting._replace(lower=lower, upper=upper, subspace=subspace)
 
 
 def _preference(problem: Problem, lower: Array, upper: Array, start: Array) -> Array:

@@ -85,12 +85,6 @@ def _first_state(problem: Problem, setting: Setting, x: Array, status: Array) ->
 
 
 @jax.jit
-def guess_alone(problem: Problem) -> Guess:
-    setting, _, status = _prepared(problem)
-    return guess(problem, setting, status == code(Status.MAX_STEPS))
-
-
-@jax.jit
 def run_round(problem: Problem, setting: Setting, state: State) -> Round:
     first = begin_round(problem, setting, state)
     with jax.named_scope("steps"):
