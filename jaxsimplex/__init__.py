@@ -1,7 +1,7 @@
 """Many small convex problems at once in JAX, each with a proved gap, by simplex embedding."""
 
 from jaxsimplex import plot, rates
-from jaxsimplex._batch.batched import batched
+from jaxsimplex._batched.batched import batched
 from jaxsimplex._methods.ellipsoid import Ellipsoid
 from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._minimize import minimize

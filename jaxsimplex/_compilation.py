@@ -1,29 +1,19 @@
 """The compiled solve, with as little compiling as the way that it is called allows."""
 
 import functools
-import os
-import re
 from typing import Any
 
 import jax
 
-from jaxsimplex._batch.guesses import log_failure, watched_successes
+from jaxsimplex._backend.platforms import CPU, default_platform, expecting
+from jaxsimplex._backend.xla import quick_options
+from jaxsimplex._batched.guesses import log_failure, watched_successes
 from jaxsimplex._derivatives.rule import solve_differentiably
-from jaxsimplex._leaves import has_tracers, home_of, is_staging
 from jaxsimplex._newton.guess import is_guessed
-from jaxsimplex._platforms import CPU, default_platform, expecting
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._pytrees import has_tracers, home_of, is_staging
 from jaxsimplex._report import report
 from jaxsimplex._solution import Solution, Status
-
-# These passes take half of the time to compile, and would save one solve a few microseconds.
-# A lower optimization level would save a third more, but round otherwise than `jit` does.
-_SKIPPED_PASSES = (
-    "while-loop-invariant-code-motion",
-    "simplify-while-loops",
-    "while-loop-constant-sinking",
-    "simplify-conditional",
-)
 
 
 def _solve(problem: Problem) -> Solution:
@@ -37,13 +27,6 @@ def _guess_alone(problem: Problem) -> Solution:
 
 
 _jitted = jax.jit(_solve)
-
-
-def quick_options() -> dict[str, Any]:
-    """An option replaces the flag of its name, so the passes that the user turned off are kept."""
-    own = re.findall(r"--xla_disable_hlo_passes=[\"']?([^\s\"']+)", os.environ.get("XLA_FLAGS", ""))
-    passes = ",".join([*own, *_SKIPPED_PASSES])
-    return {"xla_llvm_disable_expensive_passes": True, "xla_disable_hlo_passes": passes}
 
 
 @functools.cache  # XLA reads its flags when it first starts, which may be after this import.

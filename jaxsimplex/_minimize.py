@@ -7,9 +7,9 @@ import jax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsimplex._compilation import solve_compiled
-from jaxsimplex._leaves import replicated, reveal
 from jaxsimplex._methods.base import Method
-from jaxsimplex._problem.problem import DEFAULT_METHOD, read_problem
+from jaxsimplex._problem.problem import DEFAULT_METHOD, parse_problem
+from jaxsimplex._pytrees import replicated, reveal
 from jaxsimplex._solution import Solution
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
@@ -75,7 +75,7 @@ def minimize(
     """
     # Options and constants are sent from the host on purpose. No array comes back by stealth.
     with jax.transfer_guard_host_to_device("allow"):
-        problem = read_problem(
+        problem = parse_problem(
             objective,
             x0,
             args,

@@ -7,11 +7,10 @@ import jax
 from jax import Array, lax
 
 from jaxsimplex._arrays import select, where
-from jaxsimplex._leaves import reveal
-from jaxsimplex._oracle.hoist import hoisted
 from jaxsimplex._oracle.setting import Setting
 from jaxsimplex._problem.precision import packed, unpacked, work_on
-from jaxsimplex._problem.problem import Problem, read_problem
+from jaxsimplex._problem.problem import Problem, hoisted, parse_problem
+from jaxsimplex._pytrees import reveal
 from jaxsimplex._report import report, summarize
 from jaxsimplex._solution import Solution, Status, code
 from jaxsimplex._solver import loop, readings, state
@@ -50,7 +49,7 @@ class Solver:
         for name in ("multipliers", "refine"):
             if options.get(name):
                 raise TypeError(f"Solver does not take {name}. Use minimize(..., {name}=True).")
-        self._problem = read_problem(objective, x0, args, **options)
+        self._problem = parse_problem(objective, x0, args, **options)
 
     def init(self) -> State:
         """The state before the first cut."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex import _platforms as platforms
+from jaxsimplex._backend import platforms
 
 EVENTS = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: EVENTS.append(event))

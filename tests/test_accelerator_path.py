@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.published import PROBLEMS
-from jaxsimplex import Status, _arrays, minimize
+from jaxsimplex import Status, minimize
+from jaxsimplex._backend.xla import STEPS_FOR_EACH_TEST
 from jaxsimplex._newton import line_search
 from jaxsimplex._solver import loop
 from tests.helpers import accelerator_path, assert_solved, by_precision
@@ -85,7 +86,7 @@ def test_finished_problems_idle_while_a_bad_one_goes_through_its_rounds(monkeypa
     assert solution.status[0] == Status.NON_FINITE
     np.testing.assert_array_equal(solution.x[1:], expected.x[1:])
     # Each of its steps is a round of its own, and so takes one test's worth of the loop.
-    assert spoilt <= clean + _arrays.STEPS_FOR_EACH_TEST * solution.num_steps[0]
+    assert spoilt <= clean + STEPS_FOR_EACH_TEST * solution.num_steps[0]
 
 
 @pytest.mark.parametrize("kink", [None, jnp.abs], ids=["guess", "polish"])

@@ -13,9 +13,9 @@ import pytest
 
 from benchmarks import families
 from jaxsimplex import Status, batched, minimize
-from jaxsimplex import _platforms as platforms
-from jaxsimplex._batch import sizes
-from jaxsimplex._batch.threads import may_block_thread_pool
+from jaxsimplex._backend import platforms
+from jaxsimplex._batched import sizes
+from jaxsimplex._batched.threads import may_block_thread_pool
 from jaxsimplex._solver import loop
 from tests.helpers import assert_solved, compiles
 

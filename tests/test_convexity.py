@@ -8,7 +8,7 @@ from jax import lax
 
 from benchmarks import sweep
 from jaxsimplex import Status, batched, minimize
-from jaxsimplex._problem.problem import read_problem
+from jaxsimplex._problem.problem import parse_problem
 from tests.helpers import assert_solved
 
 A = np.random.default_rng(0).normal(size=(4, 4))
@@ -47,7 +47,7 @@ NOT_CONVEX = {
 def test_only_a_convex_function_is_plainly_convex(name):
     function = (PLAIN | NOT_CONVEX)[name]
     with jax.numpy_dtype_promotion("standard"):
-        shown = read_problem(function, np.zeros(4), ()).structure.objective.is_plainly_convex
+        shown = parse_problem(function, np.zeros(4), ()).structure.objective.is_plainly_convex
         first, second = np.random.default_rng(0).uniform(-2, 2, (2, 2000, 4))
         values = jax.vmap(function)(np.concatenate([first, second, (first + second) / 2]))
     left, right, middle = np.split(np.asarray(values), 3)

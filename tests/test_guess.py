@@ -11,16 +11,15 @@ from scipy.optimize import lsq_linear, nnls
 
 from benchmarks import smooth
 from jaxsimplex import Ellipsoid, Simplex, Status, batched, minimize
-from jaxsimplex import _platforms as platforms
-from jaxsimplex._batch.kernel import fits_one_kernel
+from jaxsimplex._backend import platforms
+from jaxsimplex._backend.kernel import fits_one_kernel
+from jaxsimplex._backend.linalg import column
 from jaxsimplex._newton import guess
-from jaxsimplex._newton.columns import column
 from jaxsimplex._newton.local import evaluate
 from jaxsimplex._newton.model import rebased
-from jaxsimplex._oracle.hoist import hoisted
 from jaxsimplex._oracle.setting import prepare
 from jaxsimplex._problem.precision import in_dtype
-from jaxsimplex._problem.problem import read_problem
+from jaxsimplex._problem.problem import hoisted, parse_problem
 from jaxsimplex._program.forms import AFFINE, CURVED, QUADRATIC, UNKNOWN, Form
 from jaxsimplex._solver import loop
 from tests.helpers import assert_solved, bowl, by_precision
@@ -55,12 +54,12 @@ FORMS = {
 @pytest.mark.parametrize("name", FORMS)
 def test_the_form_is_read_from_the_trace(name):
     function, form = FORMS[name]
-    assert read_problem(function, np.ones(3), ()).forms.objective[:2] == form[:2]
+    assert parse_problem(function, np.ones(3), ()).forms.objective[:2] == form[:2]
 
 
 def test_only_the_default_method_guesses():
     def is_guessed(objective=bowl, **options):
-        return guess.is_guessed(read_problem(objective, np.zeros(2), (), **options))
+        return guess.is_guessed(parse_problem(objective, np.zeros(2), (), **options))
 
     assert is_guessed() and is_guessed(constraints=lambda x: jnp.abs(x) - 1)
     assert not is_guessed(history=5) and not is_guessed(opaque)
@@ -247,7 +246,7 @@ def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
             return end._replace(local=local, model=model)
 
         monkeypatch.setattr(guess, "iterate", spoiled)
-        problem = read_problem(
+        problem = parse_problem(
             lambda x: jnp.sum(x**power + x**2),
             np.zeros(3, dtype),
             (),
@@ -265,7 +264,7 @@ def test_the_solution_of_another_problem_proves_nothing(monkeypatch):
     iterate = guess.iterate
 
     def problem_for(centre):
-        problem = read_problem(
+        problem = parse_problem(
             lambda x, centre: jnp.sum(x**4 + x**2 - (4 * centre**3 + 2 * centre) * x),
             np.zeros(3),
             (centre,),
@@ -342,7 +341,7 @@ def test_the_accelerator_path_makes_no_cut_if_every_guess_passes(monkeypatch):
 
 def test_fifty_variables_and_two_hundred_rows_fit_one_kernel():
     P, G = np.eye(50), np.ones((200, 50))
-    problem = read_problem(lambda x: x @ P @ x, P[0], (), constraints=lambda x: G @ x - 1)
+    problem = parse_problem(lambda x: x @ P @ x, P[0], (), constraints=lambda x: G @ x - 1)
     assert fits_one_kernel(
         loop.solve_by_guess, jax.eval_shape(lambda p: hoisted(in_dtype(p, P.dtype)), problem)
     )

@@ -15,7 +15,7 @@ from jax.experimental import checkify
 
 import jaxsimplex
 from jaxsimplex import batched, minimize
-from jaxsimplex._problem.problem import read_problem
+from jaxsimplex._problem.problem import parse_problem
 from tests.helpers import assert_solved, compiles
 
 
@@ -31,7 +31,7 @@ def test_a_function_is_read_anew_on_every_call(dtype):
 
 def test_no_numpy_memory_is_shared_with_the_caller():
     given = np.ones(3)
-    problem = read_problem(
+    problem = parse_problem(
         lambda x, a: jnp.abs(x - a - given).sum(), given, given, bounds=(given, given), radius=given
     )
     leaves = jax.tree.leaves(problem)

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 from jaxsimplex import minimize
-from jaxsimplex._batch.kernel import call_as_kernel, obstacle
+from jaxsimplex._backend.kernel import call_as_kernel, obstacle
 from tests.helpers import assert_solved, by_precision
 
 # With repeats, a negative entry and one that is out of range.

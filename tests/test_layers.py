@@ -5,8 +5,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxsimplex"
 # Each may import those before it.
-LAYERS = """_leaves _platforms _arrays _linear _solution rates _methods _program _problem _oracle
-_pieces _newton _solver _report _batch _derivatives _compilation _minimize _stepwise _optax plot
+LAYERS = """_pytrees _primitives _arrays _backend _solution rates _methods _program _problem _oracle
+_newton _solver _report _batched _derivatives _compilation _minimize _stepwise _optax plot
 __init__""".split()  # noqa: SIM905
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from jaxsimplex import batched, minimize
-from jaxsimplex._pieces.norms import Norm
-from jaxsimplex._pieces.table import table_of
-from jaxsimplex._problem.problem import read_problem
+from jaxsimplex._newton.pieces import choosers_of
+from jaxsimplex._problem.problem import parse_problem
+from jaxsimplex._program.continuous_choices import Norm
 from tests.helpers import by_precision
 
 SPELLINGS = {
@@ -182,8 +182,8 @@ def test_a_solution_at_the_center_of_a_ball(dtype):
 
 
 def count_norms(function, is_constraint):
-    entries = table_of(function.program, is_constraint).values()
-    return sum(isinstance(entry.choice, Norm) for entry in entries)
+    found = choosers_of(function.program, is_constraint).values()
+    return sum(isinstance(chooser, Norm) for chooser in found)
 
 
 @pytest.mark.parametrize(
@@ -197,7 +197,7 @@ def count_norms(function, is_constraint):
     ],
 )
 def test_which_roots_are_norms_with_a_kink(function, count):
-    assert count_norms(read_problem(function, np.ones(3), ()).structure.objective, False) == count
+    assert count_norms(parse_problem(function, np.ones(3), ()).structure.objective, False) == count
 
 
 @pytest.mark.parametrize(
@@ -210,5 +210,5 @@ def test_which_roots_are_norms_with_a_kink(function, count):
     ids=["ball", "cone", "groups"],
 )
 def test_which_constraints_may_hold_at_a_kink(rows, count):
-    problem = read_problem(jnp.sum, np.ones(4), (), constraints=rows)
+    problem = parse_problem(jnp.sum, np.ones(4), (), constraints=rows)
     assert count_norms(problem.structure.constraints, True) == count

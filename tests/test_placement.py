@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsimplex import _compilation as compilation
-from jaxsimplex import _platforms as platforms
 from jaxsimplex import batched, black_box, minimize
+from jaxsimplex._backend import platforms
+from jaxsimplex._backend.xla import quick_options
 from jaxsimplex._problem import precision
 
 CPU = jax.devices("cpu")[0]
@@ -66,5 +66,5 @@ def test_a_black_box_puts_no_cpu_kernel_on_a_gpu():
 
 def test_the_passes_that_a_user_turns_off_stay_off(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_disable_hlo_passes=algsimp,fusion --xla_dump_to=")
-    passes = compilation.quick_options()["xla_disable_hlo_passes"].split(",")
+    passes = quick_options()["xla_disable_hlo_passes"].split(",")
     assert passes[:2] == ["algsimp", "fusion"] and "simplify-conditional" in passes

@@ -10,9 +10,8 @@ from jax.extend import core
 
 from benchmarks import sweep
 from jaxsimplex import Solver, Status, batched, minimize
-from jaxsimplex._oracle import subgradients
-from jaxsimplex._problem.problem import read_problem
-from jaxsimplex._program.program import all_equations
+from jaxsimplex._primitives import all_equations
+from jaxsimplex._problem.problem import parse_problem
 from jaxsimplex._program.recast import recast
 from tests.helpers import assert_solved
 
@@ -53,11 +52,11 @@ def test_a_recast_function_keeps_its_meaning_and_gains_digits(name):
         return FUNCTIONS[name](x) @ np.arange(1, 4, dtype=np.float32)
 
     x = np.array([0.7, 0.2, 1.3], np.float32)
-    problem, (value, slope) = read_problem(function, x, ()), jax.jvp(function, (x,), (x,))
+    problem, (value, slope) = parse_problem(function, x, ()), jax.jvp(function, (x,), (x,))
     with jax.enable_x64(True):
         program, eps = recast(problem.structure.objective.program, WIDE)
         data = problem.parameters.captured["objective"]
-        evaluate = jax.jit(lambda x: subgradients.evaluate(program, [x, *data])[0][0])
+        evaluate = jax.jit(lambda x: evaluate(program, [x, *data])[0][0])
         here, there = (float(evaluate(x.astype(WIDE) * scale)) for scale in (1, 1 + 1e-10))
     assert eps < 1e-15 and here == pytest.approx(float(value), rel=1e-5)
     assert (there - here) / 1e-10 == pytest.approx(float(slope), rel=1e-3)

@@ -1,6 +1,8 @@
 """Ordinary convex functions whose kinks, branches or edges are easily misread."""
 
+import dataclasses
 import logging
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,11 @@ from jax.scipy.special import entr, gammaln, xlogy
 
 from jaxsimplex import Simplex, minimize
 from jaxsimplex._newton.guess import is_guessed
-from jaxsimplex._problem.problem import read_problem
+from jaxsimplex._newton.pieces import choosers_of
+from jaxsimplex._problem.problem import parse_problem
+from jaxsimplex._program.hoist import hoist
+from jaxsimplex._program.reading import read
+from jaxsimplex._program.recast import recast
 from tests.helpers import assert_solved, by_precision
 
 pytestmark = pytest.mark.slow
@@ -242,7 +248,7 @@ def test_what_keeps_the_guess_and_the_kernel(name, dtype, caplog):
 
     with caplog.at_level(logging.INFO, "jaxsimplex"):
         solution = minimize(misfit, jnp.ones(3))
-    assert is_guessed(read_problem(misfit, jnp.ones(3), ())) and solution.exact
+    assert is_guessed(parse_problem(misfit, jnp.ones(3), ())) and solution.exact
     assert caplog.messages == ["The solve runs as one kernel."]
     np.testing.assert_allclose(solution.x, right, atol=by_precision(dtype, 1e-5, 1e-9))
 
@@ -264,5 +270,61 @@ def test_a_value_that_is_used_twice_at_each_step_is_read_once():
             weights = weights + jnp.tanh(weights)
         return jnp.sort(x) @ weights
 
-    program = read_problem(objective, np.zeros(3), (np.ones(3),)).structure.objective.program
+    program = parse_problem(objective, np.zeros(3), (np.ones(3),)).structure.objective.program
     assert all(program.known_value(slot) is None for slot in program.outputs)
+
+
+def long_chain(length):
+    def objective(x):
+        total = 0.0
+        for k in range(length):
+            total += jnp.linalg.norm(x - k) + jnp.abs(x[0] - k) + jnp.exp(x[1]) / (x[2] + k)
+        return total
+
+    return objective
+
+
+def test_the_work_of_reading_a_program_grows_as_its_length_does():
+    """Work is counted in lines of the library that are run, so the machine's speed is no matter."""
+
+    def lines_run(length):
+        problem = parse_problem(long_chain(length), np.ones(3), ())
+        program = dataclasses.replace(problem.structure.objective.program, key=object())
+        count = 0
+
+        def tracer(frame, event, argument):
+            nonlocal count
+            count += 1
+            return tracer if "jaxsimplex" in frame.f_globals["__name__"] else None
+
+        sys.settrace(tracer)
+        try:
+            reading = read(hoist(recast(program, np.dtype(float))[0], True).rest)
+            found = choosers_of(reading.program, True), reading.edges.num_poles
+            assert reading.plain_data and not (reading.exposed or reading.undone_exponentials)
+        finally:
+            sys.settrace(None)
+        assert len(found[0]) == 2 * length and found[1] == length
+        return count
+
+    assert lines_run(80) < 4.2 * lines_run(20)
+
+
+@pytest.mark.parametrize(
+    "square", [lambda x: x**2, lambda x: x**2.0, jnp.square, lambda x: x * x, jax.jit(jnp.square)]
+)
+def test_every_spelling_of_a_square_is_one_instruction(square):
+    program = parse_problem(lambda x: square(x).sum(), np.ones(3), ()).structure.objective.program
+    assert [each.name for each in program.instructions] == ["integer_pow", "reduce_sum", "reshape"]
+
+
+@pytest.mark.parametrize(
+    ("function", "num_rules", "num_kinks"),
+    [(relu, 0, 1), (jax.nn.relu6, 0, 2), (jax.nn.softplus, 1, 0), (lambda x: xlogy(x, x), 1, 0)],
+)
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_rule_is_opened_only_if_its_kinks_are_real(function, num_rules, num_kinks, refine):
+    problem = parse_problem(lambda x: function(x).sum(), np.ones(3), (), refine=refine)
+    program = problem.structure.objective.program
+    assert sum(each.name == "custom_jvp_call" for each in program.instructions) == num_rules
+    assert len(read(program).kinks) == num_kinks

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxsimplex._arrays import argmax
+from jaxsimplex._backend.bits import argmax
 from jaxsimplex._oracle import functions
-from jaxsimplex._problem.problem import read_problem
+from jaxsimplex._problem.problem import parse_problem
 from tests.helpers import by_precision
 
 
@@ -65,7 +65,7 @@ NORMS = {
 
 
 def oracle(function, points):
-    problem = read_problem(function, points[0], ())
+    problem = parse_problem(function, points[0], ())
 
     def at(x):
         value, pull_back = functions.linearize(problem, "objective", x)

@@ -12,8 +12,7 @@ from jax.experimental import sparse
 from jax.extend import core
 from jax.extend.core import primitives
 
-from jaxsimplex._program.program import all_equations
-from jaxsimplex._program.table import TABLE, Bend, Shape, facts_of
+from jaxsimplex._primitives import TABLE, Bend, Linearity, all_equations, facts_of
 
 PUBLIC = {
     each.name
@@ -103,7 +102,7 @@ CALLS = {
 }
 # The others claim no more than is assumed of an unknown primitive.
 CLAIMING = sorted(
-    name for name in PUBLIC if facts_of(name, {})._replace(chooses=None) != facts_of("?", {})
+    name for name in PUBLIC if facts_of(name, {})._replace(kink=None) != facts_of("?", {})
 )
 
 
@@ -145,7 +144,11 @@ def test_the_table_names_only_primitives_that_exist():
 
 def test_what_is_not_known_is_the_worst_case():
     for facts in (facts_of("igamma", {}), facts_of("scatter", {"update_jaxpr": object()})):
-        assert facts.shape == Shape.OTHER and facts.bend == Bend.BOTH and facts.trends == (0,)
+        assert (
+            facts.linearity == Linearity.OTHER
+            and facts.kink_bend == Bend.BOTH
+            and facts.monotonicity == (0,)
+        )
 
 
 @pytest.mark.parametrize("name", CLAIMING)
@@ -159,25 +162,25 @@ def check_degree(f, facts, at):
     # So short that few moves cross a kink, and long enough to show a curvature.
     move = 1e-4 * f.rng.normal(size=at.shape)
     is_straight = np.mean(np.abs(f.bulge(at, move)) < 1e-13) > 0.98
-    if facts.shape in (Shape.COPY, Shape.LINEAR, Shape.STEP):
+    if facts.linearity in (Linearity.COPY, Linearity.LINEAR, Linearity.STEP):
         assert is_straight
-    elif facts.shape != Shape.OTHER:
+    elif facts.linearity != Linearity.OTHER:
         assert not is_straight
-    for place in {Shape.PRODUCT: (0, 1), Shape.QUOTIENT: (0,)}.get(facts.shape, ()):
+    for place in {Linearity.PRODUCT: (0, 1), Linearity.QUOTIENT: (0,)}.get(facts.linearity, ()):
         assert np.abs(f.bulge(at, at * (np.arange(2) == place)[:, None])).max() < 1e-12
-    if facts.shape == Shape.COPY:
+    if facts.linearity == Linearity.COPY:
         assert np.isin(f(at), np.append(at, 0)).all()
-    if facts.shape == Shape.STEP:
+    if facts.linearity == Linearity.STEP:
         assert np.mean(f(at + move) == f(at)) > 0.98
     if facts.is_entrywise:
         np.testing.assert_allclose(f(at * [1, 0.9, 0.9, 0.9])[:, 0], f(at)[:, 0], rtol=1e-14)
 
 
 def check_kinks(f, facts, at):
-    if facts.shape == Shape.STEP or facts.bend == Bend.BOTH:
+    if facts.linearity == Linearity.STEP or facts.kink_bend == Bend.BOTH:
         return
-    if facts.bend:
-        bulges = f.bulge(at, f.draw()) * (1 if facts.bend == Bend.UP else -1)
+    if facts.kink_bend:
+        bulges = f.bulge(at, f.draw()) * (1 if facts.kink_bend == Bend.UP else -1)
         assert bulges.min() > -1e-14 and bulges.max() > 0.1
         return
     # A kink would be where operands are equal, or zero, and would bulge as far as the move is long.
@@ -187,19 +190,19 @@ def check_kinks(f, facts, at):
 
 
 def check_curve(f, facts, at):
-    if facts.curve != Bend.BOTH:
+    if facts.curvature != Bend.BOTH:
         bulges = f.bulge(at, 0.09 * f.rng.uniform(0.5, 1, at.shape))
-        assert np.all(bulges > 0 if facts.curve == Bend.UP else bulges < 0)
+        assert np.all(bulges > 0 if facts.curvature == Bend.UP else bulges < 0)
 
 
 def check_trends(f, facts, at):
-    for place in filter(facts.trend, range(f.count)):
+    for place in filter(facts.monotonicity_in, range(f.count)):
         rise = 0.05 * f.rng.random(at.shape) * (np.arange(f.count) == place)[:, None]
-        assert np.all(facts.trend(place) * (f(at + rise) - f(at)) >= 0)
+        assert np.all(facts.monotonicity_in(place) * (f(at + rise) - f(at)) >= 0)
 
 
 def check_signs(f, facts, at):
-    assert not facts.is_unsigned or f(at).min() >= 0
+    assert not facts.is_nonnegative or f(at).min() >= 0
     assert not facts.keeps_sign or f(np.abs(at)).min() >= 0
 
 
@@ -216,5 +219,5 @@ def check_domain(f, facts, at):
         if np.isfinite(edge):
             assert np.isfinite(with_first(edge - side * 1e-9)).all()
             assert not np.isfinite(with_first(edge + side * 1e-9)).any()
-        elif facts.shape != Shape.OTHER:
+        elif facts.linearity != Linearity.OTHER:
             assert np.isfinite(with_first(side * 2e3)).all() == (side not in facts.overflows)

@@ -9,7 +9,7 @@ from jax.nn import relu
 
 from jaxsimplex._oracle.cuts import Tier, ask, unasked
 from jaxsimplex._problem.precision import in_dtype
-from jaxsimplex._problem.problem import read_problem
+from jaxsimplex._problem.problem import parse_problem
 from jaxsimplex._solver.loop import start
 
 SIZE, WIDE = 4, np.dtype("float64")
@@ -73,7 +73,7 @@ def worst_excess(function, dtype, bounds=(0, 1)):
     others = np.clip(
         ties[:, None] + rng.normal(size=(60, SIZE)) * np.logspace(-3, 0, 60)[:, None], 0, 1
     )
-    cuts = cuts_at(read_problem(function, np.zeros(SIZE, dtype), (), bounds=bounds), ties)
+    cuts = cuts_at(parse_problem(function, np.zeros(SIZE, dtype), (), bounds=bounds), ties)
     with jax.enable_x64(True):
         values = np.asarray(jax.jit(lambda p: lax.map(function, p))(others.reshape(-1, SIZE)))
     assert np.all(cuts.tier == Tier.OBJECTIVE) and cuts.extra_error.max() < 1e-10
@@ -98,7 +98,7 @@ def test_random_compositions(seed, dtype):
     ],
 )
 def test_kinks_that_all_turn_up_need_no_second_evaluation(function, dtype):
-    assert not read_problem(function, np.zeros(SIZE), ()).structure.objective.has_mixed_kinks
+    assert not parse_problem(function, np.zeros(SIZE), ()).structure.objective.has_mixed_kinks
     assert worst_excess(function, dtype, None) < 1e-10
 
 
@@ -106,5 +106,5 @@ def test_no_slope_is_taken_from_beyond_a_wall():
     def walled(x):
         return jnp.where(x.sum() <= 1, x[0] - x[1], jnp.inf)
 
-    cut = cuts_at(read_problem(walled, np.full(2, 4.0), ()), np.array([[0.5, 0.5]]))
+    cut = cuts_at(parse_problem(walled, np.full(2, 4.0), ()), np.array([[0.5, 0.5]]))
     assert cut.tier < Tier.OBJECTIVE or cut.slope.tolist() == [[1, -1]]

@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from jaxsimplex import minimize
 from jaxsimplex._newton.guess import is_guessed
-from jaxsimplex._problem.problem import read_problem
+from jaxsimplex._problem.problem import parse_problem
 
 PAGE = (Path(__file__).parents[1] / "docs/problems.md").read_text(encoding="utf-8")
 TABLE = PAGE.partition("## The usual terms")[2].partition("\n## ")[0]
@@ -61,5 +61,5 @@ def test_term(name, dtype, caplog):
     assert solution.success
     # The objective is strongly convex, so its gap limits the distance.
     assert np.sum((solution.x - point) ** 2) / 2 <= solution.gap + 20 * np.finfo(dtype).eps
-    assert is_guessed(read_problem(*problem, **limits)) == (path == "Guess")
+    assert is_guessed(parse_problem(*problem, **limits)) == (path == "Guess")
     assert ("runs as one kernel" in caplog.text) == (path != "Slower cuts")

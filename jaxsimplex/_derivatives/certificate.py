@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, larger, ratio, select
-from jaxsimplex._batch.schedule import run
+from jaxsimplex._batched.schedule import run
 from jaxsimplex._derivatives.conditions import Certificate, Unknowns, balance, certificate_of
 from jaxsimplex._derivatives.refine import refine
 from jaxsimplex._methods.simplex import Simplex

@@ -10,14 +10,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsimplex._arrays import dot, where, zeros_like
-from jaxsimplex._linear import Inverse, invert
+from jaxsimplex._backend.linalg import Inverse, invert
 from jaxsimplex._newton.local import has_hessian, has_level, piece_values
 from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.hoist import hoisted
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, span_of
 from jaxsimplex._oracle.setting import Setting
-from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.problem import Problem, hoisted
 
 
 class Unknowns(NamedTuple):
@@ -100,7 +99,7 @@ def conditions(
         total += dot(pins, where(setting.lower == setting.upper, x - pinned, 0))
         return total, total
 
-    differentiate = jax.jacfwd if functions.has_loops(problem) else jax.grad
+    differentiate = jax.jacfwd if functions.needs_forward_mode(problem) else jax.grad
     return differentiate(lagrangian, has_aux=True)(unknowns)[::-1]
 
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import epsilon, larger, select, smaller
-from jaxsimplex._batch.schedule import run_stage
+from jaxsimplex._batched.schedule import run_stage
 from jaxsimplex._newton.optimum import Optimum
+from jaxsimplex._newton.pieces import choosers
 from jaxsimplex._newton.polish import Proof, polish
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.setting import Setting
-from jaxsimplex._pieces import naming
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solver.checks import violation
 from jaxsimplex._solver.loop import Clues, Result
@@ -47,7 +47,7 @@ def _changes(
         refined, is_sound = _refined(problem, result, setting, x, is_exact)
         optimum = optimum._replace(is_verified=optimum.is_verified & is_sound)
         # In float32 a tie is 5e-5 wide, and on ordinary data some other kink is often that near.
-        if x.dtype.itemsize == 4 and naming.tables(problem):
+        if x.dtype.itemsize == 4 and choosers(problem):
             no = jnp.zeros((), bool)
             refined, optimum = refined._replace(is_exact=no), optimum._replace(is_balanced=no)
         return (select(is_wanted, refined, result), setting), optimum

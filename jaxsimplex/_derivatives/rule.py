@@ -13,13 +13,13 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxsimplex._arrays import where
-from jaxsimplex._batch.schedule import run
+from jaxsimplex._batched.schedule import run
 from jaxsimplex._derivatives.certificate import multipliers_of, solve_certified
 from jaxsimplex._derivatives.conditions import Certificate, Unknowns, conditions, respond
-from jaxsimplex._leaves import leaves_and_tree
 from jaxsimplex._problem.black_box import NO_DERIVATIVE
 from jaxsimplex._problem.precision import as_given, packed, unpacked, work_on
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._pytrees import leaves_and_tree
 from jaxsimplex._report import summarize
 from jaxsimplex._solution import Multipliers, Solution
 

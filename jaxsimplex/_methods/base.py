@@ -164,7 +164,7 @@ def check_count(value: Any, name: str, least: int) -> None:
         raise ValueError(f"{name} must be a Python integer of at least {least}, not {value!r}.")
 
 
-def read_flag(value: Any, name: str) -> bool:
+def parse_flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, and not traced, not {value!r}.")
     return bool(value)

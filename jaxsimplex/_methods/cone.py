@@ -12,20 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex import _platforms
-from jaxsimplex._arrays import (
-    dot,
-    entry,
-    epsilon,
-    is_at,
-    larger,
-    once,
-    ratio,
-    rough_argmax,
-    smaller,
-    where,
-    with_entry,
-)
+from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, ratio, smaller, where, with_entry
+from jaxsimplex._backend import platforms
+from jaxsimplex._backend.bits import rough_argmax
+from jaxsimplex._backend.xla import once
 from jaxsimplex._methods.base import Facet, Proof, Room, beyond_box
 
 # A sum that is within this many roundings of zero has cancelled, by item size. With fewer, a pivot
@@ -116,7 +106,7 @@ def pivot(
         return where(here[:, None] if new.ndim else here, new, old)
 
     after = jax.tree.map(replaced, Cone(facet, ray, weight), rest)
-    if rises.size > _FEW_FACETS and _platforms.traced_for() == _platforms.CPU:
+    if rises.size > _FEW_FACETS and platforms.traced_for() == platforms.CPU:
         normal = where(entry(here, index), facet.normal, entry(cone.facets.normal, index))
         normals = with_entry(cone.facets.normal, index, normal)
         after = after._replace(facets=after.facets._replace(normal=normals))

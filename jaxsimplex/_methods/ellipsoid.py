@@ -17,7 +17,7 @@ from jaxsimplex._methods.base import (
     Proof,
     Room,
     beyond_box,
-    read_flag,
+    parse_flag,
 )
 from jaxsimplex._methods.vertices import CLEAR_OF_ROUNDING, CutReport, HalfSpace
 
@@ -51,7 +51,7 @@ class Ellipsoid(Method):
     deep: bool = True
 
     def __post_init__(self) -> None:
-        read_flag(self.deep, "deep")
+        parse_flag(self.deep, "deep")
 
     def default_steps(self, size: int) -> int:
         return 10_000 + 3000 * size**2

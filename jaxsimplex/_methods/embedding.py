@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, entry, is_at, larger, ratio, rough_argmax, smaller, where
+from jaxsimplex._arrays import dot, entry, is_at, larger, ratio, smaller, where
+from jaxsimplex._backend.bits import rough_argmax
 
 
 class Embedding(NamedTuple):

@@ -12,18 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import (
-    dot,
-    entry,
-    epsilon,
-    is_at,
-    larger,
-    once,
-    ratio,
-    select,
-    smaller,
-    where,
-)
+from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, ratio, select, smaller, where
+from jaxsimplex._backend.xla import once
 from jaxsimplex._methods import cone as cones
 from jaxsimplex._methods.base import (
     Facet,
@@ -34,7 +24,7 @@ from jaxsimplex._methods.base import (
     Proof,
     Room,
     check_count,
-    read_flag,
+    parse_flag,
     simplex_log_volume,
 )
 from jaxsimplex._methods.cone import Cone
@@ -85,11 +75,11 @@ class Simplex(Method):
     newton: bool = True
 
     def __post_init__(self) -> None:
-        read_flag(self.deep, "deep")
+        parse_flag(self.deep, "deep")
         check_count(self.combine, "combine", 1)
         check_count(self.memory, "memory", 0)
-        read_flag(self.bold, "bold")
-        read_flag(self.newton, "newton")
+        parse_flag(self.bold, "bold")
+        parse_flag(self.newton, "newton")
 
     @property
     def is_bold(self) -> bool:

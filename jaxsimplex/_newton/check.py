@@ -14,12 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import (
-    argmax,
     dot,
     entry,
     epsilon,
     generic_direction,
-    generic_parts,
+    generic_weights,
     is_at,
     larger,
     natural_size,
@@ -27,6 +26,7 @@ from jaxsimplex._arrays import (
     smaller,
     where,
 )
+from jaxsimplex._backend.bits import argmax
 from jaxsimplex._newton.local import Local, evaluate, varies
 from jaxsimplex._newton.model import Model, penalty
 from jaxsimplex._newton.state import Iterate
@@ -161,7 +161,7 @@ def _probe(
 
 def _are_dual(model: Model, multipliers: Array, stride: Array) -> Array:
     """Whether a generic move of the probes' size changes the held cuts as its directions say."""
-    slots, parts = model.slots, generic_parts(multipliers)
+    slots, parts = model.slots, generic_weights(multipliers)
     parts = parts * jnp.where(slots.is_free, stride, ratio(stride**2, multipliers))
     misses = dot(model.cuts.normal, dot(parts, slots.directions)) - parts
     return jnp.sum(multipliers * jnp.abs(misses)) <= stride**2 / 4

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, where
 from jaxsimplex._newton import resolution
 from jaxsimplex._newton.local import Local, Piece, has_level, has_walls, named, with_level
+from jaxsimplex._newton.pieces import follow
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.measures import smallest
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, is_of, span_of
-from jaxsimplex._pieces import naming
 from jaxsimplex._problem.problem import Problem
 
 
@@ -60,8 +60,8 @@ def plane_of(problem: Problem, name: str, piece: Piece, x: Array) -> tuple[Array
     """The value and gradient of one piece of a function, or of a wall."""
     rows_at = functools.partial(functions.rows_of, problem, name)
     if name in piece.choices:
-        rows_at = functools.partial(naming.follow, problem, name, choices=piece.choices[name])
-    rows, pull_back = functions.pull_back(rows_at, x, functions.has_loops(problem))
+        rows_at = functools.partial(follow, problem, name, choices=piece.choices[name])
+    rows, pull_back = functions.pull_back(rows_at, x, functions.needs_forward_mode(problem))
     index = piece.row - span_of(problem, name)[0]
     return entry(rows, index), pull_back(is_at(index, rows.size).astype(x.dtype))
 

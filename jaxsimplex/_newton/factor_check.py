@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import dot, generic_parts, ratio, where
+from jaxsimplex._arrays import dot, generic_weights, ratio, where
 from jaxsimplex._newton import resolution
 from jaxsimplex._newton.local import (
     force_at,
@@ -39,7 +39,7 @@ def check_factor(task: Task, model: Model, x: Array, weights: Array) -> tuple[Ar
     lengths = jnp.max(jnp.abs(slots.directions) / size[None], 1)
     if curvature is not None:
         lengths = where(slots.is_free, where(slots.is_free, lengths, 0).max(), lengths)
-    parts = ratio(generic_parts(weights), lengths)
+    parts = ratio(generic_weights(weights), lengths)
     move = dot(parts, slots.directions)
     way = subspace.lift_direction(move[: x.size])
 

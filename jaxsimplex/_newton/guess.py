@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, larger, once, smaller, where
+from jaxsimplex._arrays import dot, epsilon, larger, smaller, where
+from jaxsimplex._backend.xla import once
 from jaxsimplex._newton.check import check
 from jaxsimplex._newton.iterate import iterate
 from jaxsimplex._newton.local import Piece
 from jaxsimplex._newton.model import excesses_at
 from jaxsimplex._newton.optimum import Optimum, on_bounds, optimality, optimum_of
+from jaxsimplex._newton.pieces import choosers
 from jaxsimplex._newton.state import CONVERGED, Iterate
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import measures, rounding
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE
 from jaxsimplex._oracle.setting import Setting
-from jaxsimplex._pieces import naming
 from jaxsimplex._problem.problem import Problem
 
 # The guess may take this many steps, and this many more for each variable.
@@ -110,7 +111,7 @@ def _guess(problem: Problem, setting: Setting, num_slots: int, is_wanted: Array)
         optimum = optimum_of(end, is_exact).with_slots(x.size)
         rows = jnp.pad(optimum.pieces.row, (1, 0), constant_values=OBJECTIVE)
         cuts = rows, jnp.pad(optimum.weights, (1, 0), constant_values=1)
-        if naming.tables(problem):
+        if choosers(problem):
             optimum = None
         elif problem.structure.only_guess:  # no polish is compiled, so the caller must try again
             is_proved = is_exact

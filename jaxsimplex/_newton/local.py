@@ -14,12 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsimplex._arrays import smaller, where
+from jaxsimplex._newton.pieces import Choices, adapted, choosers, follow, ties_at
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.measures import smallest
 from jaxsimplex._oracle.rows import is_of, span_of
-from jaxsimplex._pieces import naming
-from jaxsimplex._pieces.naming import Choices
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._program.forms import AFFINE
 
@@ -48,7 +47,7 @@ class Local(NamedTuple):
 
 
 def named(problem: Problem) -> list[str]:
-    return list(naming.tables(problem)) if problem.structure.is_polish else []
+    return list(choosers(problem)) if problem.structure.is_polish else []
 
 
 def has_level(problem: Problem) -> bool:
@@ -92,8 +91,8 @@ def piece_values(problem: Problem, names: list[str], pieces: Piece, x: Array) ->
         first, count = span_of(problem, name)
         places = pieces.row - first
         if name in pieces.choices:  # under `vmap`, what no choice affects is computed once
-            follow = functools.partial(naming.follow, problem, name, x)
-            rows = jax.vmap(follow)(pieces.choices[name])
+            rows_of = functools.partial(follow, problem, name, x)
+            rows = jax.vmap(rows_of)(pieces.choices[name])
         else:
             rows = functions.rows_of(problem, name, x)[None]
         if name in pieces.choices or count <= _FEW_ROWS:
@@ -119,8 +118,8 @@ def evaluate(
     problem, setting, own, ties, choices = task.problem, task.setting, {}, {}, {}
     for name in named(problem):
         assert task.gauge is not None
-        own[name], ties[name] = naming.ties_at(problem, name, x, task.gauge, radii)
-        adapt = functools.partial(naming.adapted, problem, name, ties=ties[name])
+        own[name], ties[name] = ties_at(problem, name, x, task.gauge, radii)
+        adapt = functools.partial(adapted, problem, name, ties=ties[name])
         choices[name] = jax.vmap(adapt)(pieces.choices[name])
     pieces = pieces._replace(choices=choices)
 
@@ -156,7 +155,7 @@ def _objective(problem: Problem, x: Array) -> tuple[Array, Array]:
 def _linearize(problem: Problem, pieces: Piece, x: Array) -> tuple[Array, Callable[[Array], Array]]:
     values = functools.partial(piece_values, problem, varying(problem), pieces)
     near = x if problem.structure.is_polish or not varying(problem) else for_slopes(problem, x)
-    heights, pull_back = functions.pull_back(values, near, functions.has_loops(problem))
+    heights, pull_back = functions.pull_back(values, near, functions.needs_forward_mode(problem))
     return heights if near is x else values(x), pull_back
 
 

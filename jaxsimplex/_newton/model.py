@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, entry, is_at, rough_argmax, taken, where, with_entry
-from jaxsimplex._newton.columns import column
+from jaxsimplex._arrays import dot, entry, is_at, take_rows, where, with_entry
+from jaxsimplex._backend.bits import rough_argmax
+from jaxsimplex._backend.linalg import column
 from jaxsimplex._newton.cuts import Cut, length_of
 from jaxsimplex._newton.local import (
     Local,
@@ -18,7 +19,7 @@ from jaxsimplex._newton.local import (
     has_level,
     with_level,
 )
-from jaxsimplex._newton.slots import Curvature, Slots, factor
+from jaxsimplex._newton.slots import Curvature, WorkingSet, factor
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, first_bound_row, is_of
 from jaxsimplex._oracle.setting import Setting
@@ -27,7 +28,7 @@ from jaxsimplex._problem.problem import Problem
 
 class Model(NamedTuple):
     curvature: Curvature | None
-    slots: Slots
+    slots: WorkingSet
     cuts: Cut
 
 
@@ -39,7 +40,7 @@ def unbuilt(problem: Problem, pieces: Piece, weights: Array) -> Model:
     rows, square = (jnp.zeros((k, vector.size), zeros.dtype) for k in (zeros.size, vector.size))
     curvature = Curvature(square, vector, vector) if has_hessian(problem) else None
     cuts = Cut(pieces, zeros, zeros, rows, steepness)
-    return Model(curvature, Slots(rows, no, no, weights, zeros), cuts)
+    return Model(curvature, WorkingSet(rows, no, no, weights, zeros), cuts)
 
 
 def build(
@@ -59,7 +60,7 @@ def build(
 
     def own(array: Array) -> Array:
         """The rows of the variables that have slots."""
-        return taken(array, places) if is_reduced else array
+        return take_rows(array, places) if is_reduced else array
 
     identity = own(where(jnp.eye(x.size, dtype=bool), free, False)).astype(x.dtype)
     gradient, base = subspace.reduce(local.gradient), None
@@ -93,7 +94,7 @@ def build(
     zeros, heights = jnp.zeros_like(room), -where(room <= reach, room, reach)
     cuts = Cut(Piece(rows, {}), heights, zeros, signs[:, None] * identity, 0 * identity)
     model = Model(
-        curvature, Slots(signs[:, None] * directions, is_free, is_held, zeros, size), cuts
+        curvature, WorkingSet(signs[:, None] * directions, is_free, is_held, zeros, size), cuts
     )
     if base is not None:
         model, slope = (
@@ -143,7 +144,7 @@ def penalty(problem: Problem, cuts: Cut, weights: Array, local: Local) -> Array:
     if not problem.forms.has_curved_rows:
         return jnp.zeros_like(local.value)
     counts = is_of(problem, cuts.row, "constraints") & (weights > 0)
-    return where(counts, weights * taken(local.rows, cuts.row - 1), 0).sum()
+    return where(counts, weights * take_rows(local.rows, cuts.row - 1), 0).sum()
 
 
 def rebased(task: Task, cuts: Cut, old: Local, new: Local) -> Cut:
@@ -155,7 +156,7 @@ def rebased(task: Task, cuts: Cut, old: Local, new: Local) -> Cut:
     terms = dot(cuts.steepness, setting.subspace.sizes(new.x))
     if not are_affine:
         terms = where(is_affine, terms, cuts.terms + dot(cuts.steepness, jnp.abs(move)))
-    afresh = taken(excesses_at(task, new), cuts.row - 1)
+    afresh = take_rows(excesses_at(task, new), cuts.row - 1)
     return cuts._replace(height=where(is_affine, afresh, carried), terms=terms)
 
 

@@ -11,18 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import (
-    dot,
-    entry,
-    epsilon,
-    is_at,
-    larger,
-    once,
-    repeat,
-    select,
-    where,
-    with_entry,
-)
+from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, select, where, with_entry
+from jaxsimplex._backend.xla import once, repeat
 from jaxsimplex._newton.cuts import Cut, length_of, margin, seeded
 from jaxsimplex._newton.local import named, varies
 from jaxsimplex._newton.model import Model, excesses_at

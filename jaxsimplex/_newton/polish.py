@@ -6,19 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import larger, ratio, rough_argmax, smaller, taken, where
+from jaxsimplex._arrays import larger, ratio, smaller, take_rows, where
+from jaxsimplex._backend.bits import rough_argmax
 from jaxsimplex._newton import resolution
 from jaxsimplex._newton.factor_check import check_factor
 from jaxsimplex._newton.iterate import iterate
 from jaxsimplex._newton.local import Piece, has_level, named
 from jaxsimplex._newton.optimum import Optimum, on_bounds, optimality, optimum_of
+from jaxsimplex._newton.pieces import (
+    has_opaque_kinks,
+    have_all_curvature,
+    onto_simple_kinks,
+    recorded_at,
+)
 from jaxsimplex._newton.separation import nudged
 from jaxsimplex._newton.state import Iterate
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, is_of
 from jaxsimplex._oracle.setting import Setting
-from jaxsimplex._pieces import naming
 from jaxsimplex._problem.problem import Problem
 
 
@@ -45,7 +51,7 @@ def polish(
         name: where(is_of(problem, rows, name)[:, None], points, points[0])
         for name in named(problem)
     }
-    choices, gauge = naming.named_at(problem, nudged(task, x, size), own, size)
+    choices, gauge = recorded_at(problem, nudged(task, x, size), own, size)
     seeds, weights = jax.tree.map(
         lambda stack: stack if has_level(problem) else stack[1:], (Piece(rows, choices), weights)
     )
@@ -55,7 +61,7 @@ def polish(
     end = iterate(task, x, seeds, weights, is_wanted)
 
     optimum, is_exact = _verified(task, end)
-    x = naming.on_simple_kinks(problem, on_bounds(problem, setting, end), gauge, resolution.tie(x))
+    x = onto_simple_kinks(problem, on_bounds(problem, setting, end), gauge, resolution.tie(x))
     x = where(is_exact, task.clipped(x), end.local.x)
     return optimum, setting, x, is_exact
 
@@ -71,8 +77,8 @@ def _verified(task: Task, end: Iterate) -> tuple[Optimum, Array]:
     is_balanced = fits_slopes & (end.residuals.error <= enough)
     holds &= fits_slopes & fits_curvature
     for name in named(problem):
-        holds &= naming.is_faithful(problem, name, held.choices[name])
-        if naming.hides_choices(problem, name):
+        holds &= have_all_curvature(problem, name, held.choices[name])
+        if has_opaque_kinks(problem, name):
             is_repeated = jnp.sum(held.row[:, None] == held.row[None], 1, dtype=jnp.int32) > 1
             is_exact &= ~jnp.any(is_repeated & is_of(problem, held.row, name))
     return optimum._replace(is_balanced=is_balanced, is_verified=holds), is_exact & holds
@@ -85,7 +91,7 @@ def _objective_first(proof: Proof) -> Proof:
     proof = Proof(proof.points, where(weights > 0, proof.rows, NO_ROW), ratio(weights, own.sum()))
     places, best = jnp.arange(own.size, dtype=jnp.int32), rough_argmax(own)
     swapped = where(places == 0, best, where(places == best, 0, places))
-    return jax.tree.map(lambda stack: taken(stack, swapped), proof)
+    return jax.tree.map(lambda stack: take_rows(stack, swapped), proof)
 
 
 def _size(problem: Problem, x: Array, point: Array, scale: Array) -> Array:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import dot, larger, natural_size, once, ratio, smaller, where
+from jaxsimplex._arrays import dot, larger, natural_size, ratio, smaller, where
+from jaxsimplex._backend.xla import once
 from jaxsimplex._newton import resolution
 from jaxsimplex._newton.cuts import margin
 from jaxsimplex._newton.local import Local, has_level, varies, with_level

@@ -6,26 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import (
-    dot,
-    entry,
-    generic_direction,
-    is_at,
-    ratio,
-    rough_argmax,
-    smaller,
-    where,
-)
+from jaxsimplex._arrays import dot, entry, generic_direction, is_at, ratio, smaller, where
+from jaxsimplex._backend.bits import rough_argmax
+from jaxsimplex._backend.linalg import column
 from jaxsimplex._newton import resolution
-from jaxsimplex._newton.columns import column
 from jaxsimplex._newton.cuts import Cut, cut_of, plane_of
 from jaxsimplex._newton.local import Local, Piece, for_slopes, named
 from jaxsimplex._newton.model import excesses
-from jaxsimplex._newton.slots import Slots
+from jaxsimplex._newton.pieces import adapted, record
+from jaxsimplex._newton.slots import WorkingSet
 from jaxsimplex._newton.task import Task
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, span_of
-from jaxsimplex._pieces import naming
 
 
 class Separator:
@@ -45,7 +37,7 @@ class Separator:
             self.pull_back = functions.linearize(task.problem, "constraints", near)[1]
 
     def violated(
-        self, move: Array, tolerated: Array, slots: Slots, is_probing: Array | None
+        self, move: Array, tolerated: Array, slots: WorkingSet, is_probing: Array | None
     ) -> Cut:
         """Its row is `NO_ROW` if there is none. Rows and bounds are passed as `tolerated`."""
         task, x = self.task, self.local.x
@@ -102,7 +94,7 @@ class Separator:
         is_violated &= setting.is_on_branch(problem, point)
         return cut.with_row(where(is_violated, cut.row, NO_ROW))
 
-    def _piece(self, name: str, move: Array, slots: Slots, is_probing: Array | None) -> Cut:
+    def _piece(self, name: str, move: Array, slots: WorkingSet, is_probing: Array | None) -> Cut:
         """The piece that a function has toward the target, as it is at x."""
         task, problem, x = self.task, self.task.problem, self.local.x
         lift, size = task.setting.subspace.lift_direction, task.size_at(x)
@@ -112,8 +104,8 @@ class Separator:
             probe = dot(where(slots.is_free, generic_direction(move), 0), slots.directions)
             probe *= ratio(resolution.probe(x), jnp.max(jnp.abs(probe[: x.size]) / size))
             point += where(is_probing, lift(probe[: x.size]), 0)
-        rows, choices, _ = naming.survey(problem, name, nudged(task, point, size))
-        choices = naming.adapted(problem, name, choices, self.local.ties[name], strays=True)
+        rows, choices, _ = record(problem, name, nudged(task, point, size))
+        choices = adapted(problem, name, choices, self.local.ties[name], keeps_discrete=True)
         row, others = self._as_piece(span_of(problem, name)[0] + rough_argmax(rows))
         piece = Piece(row, others | {name: choices})
         cut = cut_of(task, self.local, piece, x, *plane_of(problem, name, piece, x))

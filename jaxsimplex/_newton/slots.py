@@ -13,18 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import (
-    dot,
-    entry,
-    epsilon,
-    is_at,
-    larger,
-    once,
-    ratio,
-    rough_argmax,
-    where,
-    with_entry,
-)
+from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, ratio, where, with_entry
+from jaxsimplex._backend.bits import rough_argmax
+from jaxsimplex._backend.xla import once
 from jaxsimplex._problem.subspace import negligible
 
 # A curvature counts if it is this many of its roundings, and likewise a normal's free part.
@@ -39,7 +30,7 @@ class Curvature(NamedTuple):
     flexibility: Array
 
 
-class Slots(NamedTuple):
+class WorkingSet(NamedTuple):
     directions: Array
     is_free: Array
     is_held: Array
@@ -51,7 +42,7 @@ class Slots(NamedTuple):
 class Pivot(NamedTuple):
     """What one step toward a violated cut did."""
 
-    slots: Slots
+    slots: WorkingSet
     move: Array
     # What the cut's multiplier rose by. It is inf if the held cuts contradict this one.
     rise: Array
@@ -84,8 +75,8 @@ def factor(
         direction *= lax.rsqrt(where(bends, curvature, 1))
         directions, floors = with_entry((directions, floors), index, (direction, floor))
         if sizes is not None:
-            taken = where(bends, (dot(hessian, direction) * sizes) ** 2, 0)
-            remaining = where(here | (remaining < 0), -1, larger(remaining - taken, 0))
+            take_rows = where(bends, (dot(hessian, direction) * sizes) ** 2, 0)
+            remaining = where(here | (remaining < 0), -1, larger(remaining - take_rows, 0))
         return directions, is_curved | (here & bends), floors, is_convex, remaining
 
     start = (jnp.zeros_like(hessian), jnp.zeros_like(free), 0 * diagonal, jnp.ones((), bool))
@@ -98,7 +89,7 @@ def factor(
 
 
 def pivot(
-    slots: Slots,
+    slots: WorkingSet,
     curvature: Curvature | None,
     normal: Array,
     length: Array,
@@ -143,7 +134,7 @@ def pivot(
     here = is_at(slot, multipliers.size) & is_possible
     changed = where(is_possible, directions - change, directions)
     multipliers = where(is_held & is_possible, larger(multipliers - rise * rates, 0), multipliers)
-    slots = Slots(
+    slots = WorkingSet(
         where(here[:, None], new[None], changed),
         where(here, ~holds, is_free),
         where(here, holds, is_held),

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsimplex._arrays import larger, natural_size, smaller
+from jaxsimplex._newton.pieces import SwitchRates
 from jaxsimplex._oracle.setting import Setting
-from jaxsimplex._pieces.naming import Gauge
 from jaxsimplex._problem.problem import Problem
 
 
@@ -17,7 +17,7 @@ class Task(NamedTuple):
     # The guess has a limit on its steps.
     most_steps: Array | None = None
     # The polish stays near one point, so it knows the sizes of x and of the objective beforehand.
-    gauge: Gauge | None = None
+    gauge: SwitchRates | None = None
     scale: Array | None = None
 
     @property

@@ -8,18 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import (
-    dot,
-    entry,
-    epsilon,
-    is_at,
-    larger,
-    ratio,
-    rough_argmax,
-    select,
-    smaller,
-    where,
-)
+from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, ratio, select, smaller, where
+from jaxsimplex._backend.bits import rough_argmax
 from jaxsimplex._oracle import edges, functions, rounding
 from jaxsimplex._oracle.measures import smallest
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, first_bound_row

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import grain, larger, ratio, smaller, where
+from jaxsimplex._arrays import larger, ratio, smaller, where
+from jaxsimplex._backend.bits import last_digit
 from jaxsimplex._problem.problem import Problem
 
 # Sums of many data can put a limit this many times further out than any one of them does.
@@ -76,7 +77,7 @@ def rounded_from(matrix: Array) -> Array:
     sizes, is_rounded = jnp.abs(matrix), looks_rounded(matrix)
     by_row = sizes.max(1, keepdims=True)
     usual = _USUAL_SHARE * by_row * ratio(sizes, by_row).max(0, keepdims=True)
-    before = grain(matrix[None]) / float(np.finfo(np.float32).eps)
+    before = last_digit(matrix[None]) / float(np.finfo(np.float32).eps)
     terms = where(is_rounded, larger(larger(before, usual), sizes), sizes)
     return where(is_rounded.any(1, keepdims=True), terms, 0)
 

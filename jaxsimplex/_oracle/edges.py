@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import entry, larger, rough_argmax, where
+from jaxsimplex._arrays import entry, larger, where
+from jaxsimplex._backend.bits import rough_argmax
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.rows import NO_ROW, first_wall_row
 from jaxsimplex._oracle.setting import Setting

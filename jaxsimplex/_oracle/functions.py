@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, entry, is_at, larger, smaller, where
-from jaxsimplex._oracle import domain, subgradients
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.variables import concatenate
+from jaxsimplex._program.edges import Edges
+from jaxsimplex._program.evaluate import evaluate, evaluate_slots
 from jaxsimplex._program.program import Program
+from jaxsimplex._program.reading import read
 
 
 def convex_programs(problem: Problem) -> dict[str, Program]:
@@ -26,7 +28,7 @@ def values(problem: Problem, name: str, x: Array) -> Array:
     function = getattr(problem.structure, name)
     if function is None:
         return jnp.zeros(0, x.dtype)
-    return subgradients.evaluate(function.program, inputs_of(problem, name, x))[0]
+    return evaluate(function.program, inputs_of(problem, name, x))[0]
 
 
 def rows_of(problem: Problem, name: str, x: Array) -> Array:
@@ -38,7 +40,7 @@ def rows_of(problem: Problem, name: str, x: Array) -> Array:
 
 def linearize(problem: Problem, name: str, x: Array) -> tuple[Array, Callable[[Array], Array]]:
     """The rows, and the map from weights on them to their combined subgradient."""
-    forward = needs_forward_mode(getattr(problem.structure, name).program)
+    forward = read(getattr(problem.structure, name).program).needs_forward_mode
     return pull_back(functools.partial(values, problem, name), x, forward)
 
 
@@ -77,14 +79,14 @@ def pull_back(
 
 def push_forward(problem: Problem, function: Callable[[Array], Any], x: Array, move: Array) -> Any:
     """The change of the first of two results, and the second. A `custom_vjp` has no `jvp`."""
-    if has_loops(problem):
+    if needs_forward_mode(problem):
         return jax.jvp(function, (x,), (move,), has_aux=True)[1:]
     first, transposed, second = jax.vjp(function, x, has_aux=True)
     return jax.vjp(transposed, first)[1]((move,))[0], second
 
 
-def has_loops(problem: Problem) -> bool:
-    return any(map(needs_forward_mode, convex_programs(problem).values()))
+def needs_forward_mode(problem: Problem) -> bool:
+    return any(read(each).needs_forward_mode for each in convex_programs(problem).values())
 
 
 def jacobian(problem: Problem, name: str, x: Array) -> tuple[Array, Array]:
@@ -117,34 +119,29 @@ def walls(problem: Problem, x: Array) -> Array:
 
 
 def walls_of(problem: Problem, name: str, x: Array) -> Array:
-    return terms_of(problem, name, x, domain.wall_terms)
+    return terms_of(problem, name, x, Edges.wall_excesses)
 
 
 def poles(problem: Problem, name: str, x: Array) -> Array:
     """Every denominator of a function that depends on `x`."""
-    return terms_of(problem, name, x, domain.pole_terms)
+    return terms_of(problem, name, x, Edges.denominators)
 
 
 def num_edges(problem: Problem, name: str) -> tuple[int, int]:
     """How many walls a function has, and how many poles."""
     function = getattr(problem.structure, name)
-    return domain.count_edges(function.program) if function else (0, 0)
+    return (
+        (read(function.program).edges.num_walls, read(function.program).edges.num_poles)
+        if function
+        else (0, 0)
+    )
 
 
-def terms_of(problem: Problem, name: str, x: Array, read: Callable[..., list[Array]]) -> Array:
-    terms = read(getattr(problem.structure, name).program, inputs_of(problem, name, x))
+def terms_of(problem: Problem, name: str, x: Array, values: Callable[..., list[Array]]) -> Array:
+    edges = read(getattr(problem.structure, name).program).edges
+    terms = values(edges, evaluate_slots(edges.program, inputs_of(problem, name, x)))
     return jnp.asarray(concatenate(terms, x.dtype))
 
 
 def inputs_of(problem: Problem, name: str, x: Array) -> list[Any]:
     return [x, *problem.parameters.args, *problem.parameters.captured[name]]
-
-
-@functools.lru_cache(maxsize=256)
-def needs_forward_mode(program: Program) -> bool:
-    """Whether `x` passes through a `while_loop`, which has no reverse mode."""
-    moving = program.depending_on(program.inputs[0])
-    return any(
-        moving.intersection(each.inputs) and not each.name.startswith("custom") and each.has_loop
-        for each in program.instructions
-    )

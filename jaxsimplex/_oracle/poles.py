@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, entry, epsilon, is_at, natural_size, ratio, select, where
-from jaxsimplex._oracle import domain, functions
+from jaxsimplex._oracle import functions
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._program.edges import Edges
+from jaxsimplex._program.program import Slots
+from jaxsimplex._program.reading import read
 
 # Newton's steps toward a denominator's zero, those that are halved included.
 _MOST_STEPS = 64
@@ -47,7 +50,7 @@ def are_clear(problem: Problem, x: Array) -> Array | bool:
     """Whether no quotient is so near to 0 / 0 that its second derivatives are mostly rounding."""
     holds: Array | bool = True
     for name, program in functions.convex_programs(problem).items():
-        if domain.doubtful_quotients(program):
+        if any(each.numerator is not None for each in read(program).edges.quotients):
             points = jnp.stack([x, functions.beside(problem, x, _STEP * natural_size(x))])
             here, nearby = lax.map(functools.partial(_fractions, problem, name), points)
             holds &= ~jnp.any(jnp.all(here < _NEARLY_ZERO * nearby, 1))
@@ -55,12 +58,26 @@ def are_clear(problem: Problem, x: Array) -> Array | bool:
 
 
 def _fractions(problem: Problem, name: str, x: Array, of_poles: bool = False) -> Array:
-    read = functools.partial(domain.fractions, of_poles=of_poles)
-    return functions.terms_of(problem, name, x, read).reshape(-1, 2)
+    def parts(edges: Edges, slots: Slots) -> list[Array]:
+        found = []
+        for each in (
+            edges.poles if of_poles else [q for q in edges.quotients if q.numerator is not None]
+        ):
+            below = jnp.abs(slots[each.denominator])
+            above = (
+                jnp.ones_like(below) if each.numerator is None else jnp.abs(slots[each.numerator])
+            )
+            above = above if above.shape == below.shape else jnp.full_like(below, above.max())
+            found.append(jnp.stack([above, below], -1))
+        return found
+
+    return functions.terms_of(problem, name, x, parts).reshape(-1, 2)
 
 
 def _are_removable(problem: Problem, name: str, x: Array) -> Array:
-    doubtful = domain.doubtful_poles(functions.convex_programs(problem)[name])
+    edges = read(functions.convex_programs(problem)[name]).edges
+    counts = [edges.program.avals[pole.denominator].size for pole in edges.poles]
+    doubtful = np.repeat([pole.numerator is not None for pole in edges.poles], counts)
     places, marks = np.flatnonzero(doubtful).astype(np.int32), jnp.zeros(doubtful.size, bool)
     if not places.size:
         return marks
@@ -89,7 +106,9 @@ def _zero_of(problem: Problem, name: str, index: Array, start: Array) -> Array:
         (x, size, move), count = carry
         point = jnp.clip(x + move, lower, upper)
         values, pull_back = functions.pull_back(
-            lambda y: functions.poles(problem, name, y), point, functions.has_loops(problem)
+            lambda y: functions.poles(problem, name, y),
+            point,
+            functions.needs_forward_mode(problem),
         )
         value, slope = entry(values, index), pull_back(is_at(index, values.size).astype(x.dtype))
         step = -slope * ratio(value, dot(slope, slope))

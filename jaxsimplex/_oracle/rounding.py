@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsimplex._arrays import dot, larger, smaller, where
-from jaxsimplex._oracle import functions, subgradients
+from jaxsimplex._oracle import functions
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._program.program import Instruction, Program
-from jaxsimplex._program.table import Shape
+from jaxsimplex._program.evaluate import evaluate
+from jaxsimplex._program.reading import read
 
 # The share of eps times the terms that is charged to a cut. Errors seldom all have one sign.
 CHARGE = 1 / 4
@@ -35,13 +35,13 @@ Weighted = Callable[[Array], Array]
 def linearize(problem: Problem, name: str, x: Array) -> tuple[Array, Weighted, Weighted]:
     """The rows, and the maps from weights on them to a subgradient and to the terms of the data."""
     program = getattr(problem.structure, name).program
-    inputs, places = functions.inputs_of(problem, name, x), _plain_data(program)
-    if not places or functions.needs_forward_mode(program):
+    inputs, places = functions.inputs_of(problem, name, x), read(program).plain_data
+    if not places or read(program).needs_forward_mode:
         return *functions.linearize(problem, name, x), lambda _: jnp.zeros((), x.dtype)
 
     def function(x: Array, data: list[Array]) -> Array:
         given = dict(zip((0, *places), (x, *data), strict=True))
-        return subgradients.evaluate(program, [given.get(*each) for each in enumerate(inputs)])[0]
+        return evaluate(program, [given.get(*each) for each in enumerate(inputs)])[0]
 
     data = [inputs[place] for place in places]
     rows, pull_back = jax.vjp(function, x, data)
@@ -64,37 +64,3 @@ def padding(problem: Problem, gap: Array, scale: Array) -> Array:
     aim, most = problem.aim * scale, problem.tol * scale
     within_aim = smaller((aim - gap) / 2, problem.function_eps**0.5 * scale)
     return larger(where(gap <= aim, within_aim, smaller((most - gap) / 2, gap)), 0)
-
-
-def _has_derivative_by_data(each: Instruction) -> bool:
-    """JAX lacks that of some scatters and windows."""
-    is_linear = each.facts.shape in (Shape.COPY, Shape.LINEAR, Shape.PRODUCT, Shape.QUOTIENT)
-    return is_linear and len(each.outputs) == 1 and not each.name.startswith(("scatter", "reduce"))
-
-
-@functools.lru_cache(maxsize=256)
-def _plain_data(program: Program) -> tuple[int, ...]:
-    """The places of the float inputs that meet x by plain operations alone."""
-
-    def is_float(slot: int) -> bool:
-        return program.kind(slot) == "f"
-
-    moving, sloped = program.depending_on(program.inputs[0]), {program.inputs[0]}
-    for each in program.instructions:
-        if each.name != "stop_gradient" and sloped.intersection(each.inputs):
-            sloped.update(filter(is_float, each.outputs))
-
-    def is_plain(slot: int) -> bool:
-        readers = [each for each in program.readers(slot) if any(map(is_float, each.outputs))]
-        return bool(readers) and all(
-            _has_derivative_by_data(each)
-            and (
-                each.outputs[0] in sloped
-                or (each.outputs[0] not in moving and is_plain(*each.outputs))
-            )
-            for each in readers
-        )
-
-    return tuple(
-        k for k, slot in enumerate(program.inputs) if k and is_float(slot) and is_plain(slot)
-    )

@@ -16,7 +16,8 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxsimplex._arrays import dot
-from jaxsimplex._leaves import (
+from jaxsimplex._problem.variables import Layout, concatenate
+from jaxsimplex._pytrees import (
     has_tracers,
     hide,
     is_host_value,
@@ -24,7 +25,6 @@ from jaxsimplex._leaves import (
     reveal,
     without_key,
 )
-from jaxsimplex._problem.variables import Layout, concatenate
 
 NO_DERIVATIVE = (
     "A solve with a black_box function cannot be differentiated, as that function gives a "

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsimplex._arrays import Tree, as_float32_pair, where
-from jaxsimplex._platforms import CPU, NO_FLOAT64, per_platform, traced_for
+from jaxsimplex._arrays import Tree, where
+from jaxsimplex._backend.bits import as_words, from_words
+from jaxsimplex._backend.platforms import CPU, NO_FLOAT64, per_platform
 from jaxsimplex._problem.problem import DEFAULT_FEAS_TOL, DEFAULT_TOL, Problem, Structure
 from jaxsimplex._program.recast import recast
 
@@ -87,33 +88,18 @@ class _Words(NamedTuple):
     pairs: Array
 
 
-def _as_words(array: Array) -> Array:
-    if array.dtype.itemsize == 4 or traced_for() == NO_FLOAT64:
-        return lax.bitcast_convert_type(as_float32_pair(array), np.uint32)
-    # By shifts, since a symbolic batch size cannot pass a bitcast to another width.
-    bits = lax.bitcast_convert_type(array, np.uint64)
-    return jnp.stack([bits, bits >> 32], -1).astype(np.uint32)
-
-
-def _from_words(words: Array, dtype: np.dtype) -> Array:
-    if dtype.itemsize == 4 or traced_for() == NO_FLOAT64:
-        return lax.bitcast_convert_type(words, np.float32).astype(dtype).sum(-1)
-    low, high = jnp.unstack(words.astype(np.uint64), axis=-1)
-    return lax.bitcast_convert_type(low | (high << 32), dtype)
-
-
 def packed(problem: Problem, tree: Tree) -> Tree:
     """The tree with its floats as words, if the caller may not be able to hold them."""
     if problem.structure.given_dtype.itemsize == 8:
         return tree
-    return jax.tree.map(lambda leaf: _Words(_as_words(leaf)) if _is_float(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: _Words(as_words(leaf)) if _is_float(leaf) else leaf, tree)
 
 
 def unpacked(problem: Problem, tree: Tree) -> Tree:
     """Undoes `packed`, for the problem in its working dtype."""
 
     def restored(node: Any) -> Any:
-        return _from_words(node.pairs, problem.start.dtype) if isinstance(node, _Words) else node
+        return from_words(node.pairs, problem.start.dtype) if isinstance(node, _Words) else node
 
     return jax.tree.map(restored, tree, is_leaf=lambda node: isinstance(node, _Words))
 

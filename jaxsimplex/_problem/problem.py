@@ -11,19 +11,48 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsimplex._leaves import has_tracers, hide
-from jaxsimplex._methods.base import Method, read_flag
+from jaxsimplex._backend.platforms import CPU
+from jaxsimplex._methods.base import Method, parse_flag
 from jaxsimplex._methods.simplex import Simplex
-from jaxsimplex._platforms import CPU
 from jaxsimplex._problem.one_kernel import is_one_kernel_on
 from jaxsimplex._problem.tracing import Function, trace
-from jaxsimplex._problem.variables import Layout, as_real_array, read_like_variable, read_variable
-from jaxsimplex._program.forms import Form, Forms, form_of
+from jaxsimplex._problem.variables import Layout, as_real_array, parse_like_variable, parse_variable
+from jaxsimplex._program.forms import AFFINE, QUADRATIC, UNKNOWN, Form
+from jaxsimplex._program.hoist import hoist
+from jaxsimplex._program.reading import read
+from jaxsimplex._pytrees import has_tracers, hide
 
-DEFAULT_METHOD = Simplex()
+DEFAULT_METHOD: Method = Simplex()
 DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
 DEFAULT_FEAS_TOL = {4: 3e-5, 8: 1e-9}
 _MOST_STEPS = 2**31 - 2
+
+
+class Forms(NamedTuple):
+    objective: Form
+    rows: Form
+
+    @property
+    def allow_guess(self) -> bool:
+        degree = max(self.objective.degree, self.rows.degree)
+        return not self.objective.has_kink and degree < UNKNOWN
+
+    @property
+    def has_curved_rows(self) -> bool:
+        return self.rows.degree > AFFINE
+
+    @property
+    def has_affine_rows(self) -> bool:
+        return self.rows.is_affine
+
+    @property
+    def has_hessian(self) -> bool:
+        return self.objective.degree > AFFINE or self.has_curved_rows
+
+    @property
+    def has_one_hessian(self) -> bool:
+        """Whether the problem is its own quadratic model."""
+        return self.objective.degree <= QUADRATIC and not self.has_curved_rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,8 +164,8 @@ class Problem:
     def forms(self) -> Forms:
         rows = self.structure.constraints
         return Forms(
-            form_of(self.structure.objective.program),
-            form_of(rows.program) if rows and rows.layout.size else Form(),
+            read(self.structure.objective.program).form,
+            read(rows.program).form if rows and rows.layout.size else Form(),
         )
 
     @property
@@ -152,7 +181,7 @@ class Problem:
         return dataclasses.replace(self, structure=dataclasses.replace(self.structure, **changes))
 
 
-def read_problem(
+def parse_problem(
     objective: Any,
     x0: Any,
     args: Any,
@@ -172,12 +201,12 @@ def read_problem(
 ) -> Problem:
     """Check and trace the arguments of `minimize`."""
     x0, bounds, radius = map(_hide_functions, (x0, bounds, radius))
-    layout, start = read_variable(x0)
-    working, dtype = _read_dtype(dtype), start.dtype
-    method = read_method(method)
-    lower, upper = _read_bounds(bounds, layout, dtype)
+    layout, start = parse_variable(x0)
+    working, dtype = _parse_dtype(dtype), start.dtype
+    method = parse_method(method)
+    lower, upper = _parse_bounds(bounds, layout, dtype)
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-    multipliers, refine = read_flag(multipliers, "multipliers"), read_flag(refine, "refine")
+    multipliers, refine = parse_flag(multipliers, "multipliers"), parse_flag(refine, "refine")
     optional = {"constraints": constraints, "equalities": equalities}
     given = {"objective": objective} | {k: f for k, f in optional.items() if f is not None}
     needs_hessians = multipliers or refine or has_tracers((lower, upper))
@@ -190,7 +219,7 @@ def read_problem(
         method=method,
         multipliers=multipliers,
         refine=refine,
-        history=_read_history(history),
+        history=_parse_history(history),
         feas_tol_given=feas_tol is not None,
         has_bounds=bool(jax.tree.leaves(bounds)),
         given_dtype=dtype,
@@ -201,10 +230,10 @@ def read_problem(
         structure,
         Parameters(data, captured, lower, upper),
         start,
-        None if radius is None else read_radius(radius, layout, dtype),
-        _read_tolerance(tol, "tol", dtype, DEFAULT_TOL),
-        _read_tolerance(feas_tol, "feas_tol", dtype, DEFAULT_FEAS_TOL),
-        _read_max_steps(max_steps, method.default_steps(layout.size)),
+        None if radius is None else parse_radius(radius, layout, dtype),
+        _parse_tolerance(tol, "tol", dtype, DEFAULT_TOL),
+        _parse_tolerance(feas_tol, "feas_tol", dtype, DEFAULT_FEAS_TOL),
+        _parse_max_steps(max_steps, method.default_steps(layout.size)),
     )
     if problem.has_black_box and (multipliers or refine):
         raise TypeError(
@@ -220,7 +249,7 @@ def _hide_functions(tree: Any) -> Any:
     return hide(tree, callable) if len(leaves) > 1 and any(map(callable, leaves)) else tree
 
 
-def read_method(method: Any) -> Method:
+def parse_method(method: Any) -> Method:
     if not isinstance(method, Method):
         raise TypeError(
             f"method must be jaxsimplex.Simplex(...) or jaxsimplex.Ellipsoid(...), not {method!r}."
@@ -228,8 +257,8 @@ def read_method(method: Any) -> Method:
     return method
 
 
-def read_radius(radius: Any, layout: Layout, dtype: np.dtype) -> Any:
-    vector = read_like_variable(radius, layout, dtype, "radius", math.nan)
+def parse_radius(radius: Any, layout: Layout, dtype: np.dtype) -> Any:
+    vector = parse_like_variable(radius, layout, dtype, "radius", math.nan)
     if not isinstance(vector, jax.core.Tracer):
         known = jax.device_get(vector)
         if not np.all((known > 0) & np.isfinite(known)):
@@ -237,7 +266,7 @@ def read_radius(radius: Any, layout: Layout, dtype: np.dtype) -> Any:
     return vector
 
 
-def _read_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
+def _parse_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
     sides = (None, None) if bounds is None else bounds
     x0_is_tuple = issubclass((layout.tree.node_data() or (object,))[0], tuple)
     if (
@@ -251,12 +280,12 @@ def _read_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any
             "a scalar, or a list or array shaped like x0. For SciPy's Bounds, pass (b.lb, b.ub)."
         )
     return (
-        read_like_variable(sides[0], layout, dtype, "bounds[0]", -math.inf),
-        read_like_variable(sides[1], layout, dtype, "bounds[1]", math.inf),
+        parse_like_variable(sides[0], layout, dtype, "bounds[0]", -math.inf),
+        parse_like_variable(sides[1], layout, dtype, "bounds[1]", math.inf),
     )
 
 
-def _read_scalar(value: Any, name: str) -> Any:
+def _parse_scalar(value: Any, name: str) -> Any:
     array = as_real_array(value, name)
     array = array if isinstance(array, jax.core.Tracer) else jax.device_get(array)
     if array.ndim or array.dtype == np.bool_:
@@ -264,17 +293,17 @@ def _read_scalar(value: Any, name: str) -> Any:
     return array
 
 
-def _read_tolerance(value: Any, name: str, dtype: np.dtype, defaults: dict[int, float]) -> Any:
+def _parse_tolerance(value: Any, name: str, dtype: np.dtype, defaults: dict[int, float]) -> Any:
     if value is None:
         return None
-    default, array = defaults[dtype.itemsize], _read_scalar(value, name)
+    default, array = defaults[dtype.itemsize], _parse_scalar(value, name)
     if not isinstance(array, jax.core.Tracer) and not 0 <= float(array) < math.inf:
         raise ValueError(f"{name} must be finite and not negative, such as {default}, not {value}.")
     return array.astype(dtype)
 
 
-def _read_max_steps(value: Any, default: int) -> Any:
-    array = _read_scalar(default if value is None else value, "max_steps")
+def _parse_max_steps(value: Any, default: int) -> Any:
+    array = _parse_scalar(default if value is None else value, "max_steps")
     if isinstance(array, jax.core.Tracer):
         return array.astype(np.int32)
     if not 1 <= float(array) < math.inf or float(array) % 1:
@@ -282,7 +311,7 @@ def _read_max_steps(value: Any, default: int) -> Any:
     return np.int32(min(int(array), _MOST_STEPS))
 
 
-def _read_dtype(value: Any) -> np.dtype | None:
+def _parse_dtype(value: Any) -> np.dtype | None:
     if value is None:
         return None
     with contextlib.suppress(TypeError, ValueError):
@@ -293,9 +322,21 @@ def _read_dtype(value: Any) -> np.dtype | None:
     )
 
 
-def _read_history(value: Any) -> int:
+def _parse_history(value: Any) -> int:
     if value is None or value is False:
         return 0
     if value is True or not isinstance(value, numbers.Integral) or int(value) < 0:
         raise ValueError(f"history is the number of steps to record, such as 500, not {value!r}.")
     return int(value)
+
+
+def hoisted(problem: Problem) -> Problem:
+    """The same problem, with all that its functions compute without x done, and held as data."""
+    functions, captured = {}, {}
+    for name, data in problem.parameters.captured.items():
+        function = getattr(problem.structure, name)
+        split = hoist(function.program, problem.is_on_cpu)
+        captured[name] = split.data_of_rest([*problem.parameters.args, *data])
+        functions[name] = dataclasses.replace(function, program=split.rest)
+    parameters = problem.parameters._replace(args=[], captured=captured)
+    return dataclasses.replace(problem.with_structure(**functions), parameters=parameters)

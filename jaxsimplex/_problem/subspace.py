@@ -12,17 +12,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import (
-    argmax,
     dot,
     entry,
     epsilon,
     is_at,
     ratio,
     smaller,
-    taken,
+    take_rows,
     where,
     with_entry,
 )
+from jaxsimplex._backend.bits import argmax
 
 # In a table with more entries, each pivot is sought in the next row alone. A search of all of them
 # is safer where rows nearly depend on each other, but would take most of the solve's time.
@@ -65,7 +65,9 @@ class Subspace(NamedTuple):
         """The point on the equalities that shares its free variables with `point`."""
         if not len(self.offsets):
             return point
-        return where(self.basic, taken(self.offsets - dot(self.slopes, point), self.rows), point)
+        return where(
+            self.basic, take_rows(self.offsets - dot(self.slopes, point), self.rows), point
+        )
 
     def lift_direction(self, direction: Array) -> Array:
         """How the whole point moves when its free variables move by `direction`."""
@@ -76,7 +78,7 @@ class Subspace(NamedTuple):
         if not len(self.offsets):
             return jnp.abs(point)
         terms = self.offset_sizes + dot(jnp.abs(self.slopes), jnp.abs(point))
-        return where(self.basic, taken(terms, self.rows), jnp.abs(point))
+        return where(self.basic, take_rows(terms, self.rows), jnp.abs(point))
 
     def reduce_sizes(self, sizes: Array) -> Array:
         """How large the terms are that `reduce` sums, for a gradient of these sizes."""
@@ -86,7 +88,7 @@ class Subspace(NamedTuple):
     def reduce(self, gradient: Array) -> Array:
         """A gradient with respect to the free variables alone."""
         if len(self.offsets):
-            gradient = gradient - dot(taken(gradient, self.columns), self.slopes)
+            gradient = gradient - dot(take_rows(gradient, self.columns), self.slopes)
         return where(self.free, gradient, 0)
 
 
@@ -178,8 +180,10 @@ def _pivoted(now: _Tableau, step: Array, row: Array, column: Array, found: Array
     if errors is not None and num_mixed is not None:
         # The pivot also bears the errors of the entries that were eliminated to reach it.
         own = entry(errors, row) * _growth(entry(num_mixed, row))
-        shares = where(sources >= 0, jnp.abs(taken(multiples, sources)), 0)
-        found &= abs(entry(multiples, row)) > entry(own, column) + dot(shares, taken(own, columns))
+        shares = where(sources >= 0, jnp.abs(take_rows(multiples, sources)), 0)
+        found &= abs(entry(multiples, row)) > entry(own, column) + dot(
+            shares, take_rows(own, columns)
+        )
         more = where(found & (multiples != 0), 1 + entry(num_mixed, row), 0)
         num_mixed = smaller(num_mixed + more, (step + 1).astype(more.dtype))
     here, scale = (is_chosen & found)[:, None], jnp.where(found, entry(multiples, row), 1)

@@ -15,13 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimplex._leaves import has_tracers, hide, is_data, leaves_and_tree, owned, reveal, shapes_of
+from jaxsimplex._primitives import is_named_axis
 from jaxsimplex._problem.black_box import BlackBox, standing_for
 from jaxsimplex._problem.variables import Layout, concatenate
+from jaxsimplex._program.custom_rules import CLOSED_OVER
 from jaxsimplex._program.flatten import flatten
-from jaxsimplex._program.forms import form_of, sign_of
+from jaxsimplex._program.forms import sign_of
 from jaxsimplex._program.program import Program
-from jaxsimplex._program.rules import CLOSED_OVER
+from jaxsimplex._program.reading import read
+from jaxsimplex._pytrees import (
+    has_tracers,
+    hide,
+    is_data,
+    leaves_and_tree,
+    owned,
+    reveal,
+    shapes_of,
+)
 
 _FORMS = {
     "objective": "objective=lambda x: jnp.abs(A @ x - b).sum()",
@@ -70,7 +80,7 @@ def trace(
             program, values = flatten(jaxpr, orders=3 if needs_hessians else 1)
             avals = (program.avals[slot] for slot in program.inputs[len(shapes) :])
             # A weight's sign says which way it turns a term. No other sign makes a new compilation.
-            form = form_of(program, tuple(map(sign_of, values)))
+            form = read(program, tuple(map(sign_of, values))).form
             is_mixed = form.has_mixed_kinks and not program.has_black_box
             programs[name] = Function(program, rows, is_mixed, form.is_convex)
             captured[name] = [_kept(*pair, inputs) for pair in zip(values, avals, strict=True)]
@@ -154,8 +164,7 @@ def _trace(name: str, function: Callable[..., Any], shapes: list[Any]) -> tuple[
     except Exception as error:
         error.add_note(f"This happened while jaxsimplex called {name} as function(x, *args).")
         raise
-    # JAX does not export this class.
-    if any(type(effect).__name__ == "NamedAxisEffect" for effect in jaxpr.effects):
+    if any(map(is_named_axis, jaxpr.effects)):
         raise TypeError(
             f"{name} uses a named axis, as lax.pmean or lax.axis_index does, but each problem is "
             "solved on its own. Compute that value before the solve, and pass it in args. To fit "

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsimplex._leaves import has_tracers, leaves_and_tree, owned
+from jaxsimplex._pytrees import has_tracers, leaves_and_tree, owned
 
 MAX_VARIABLES = 1000
 
@@ -50,7 +50,7 @@ def concatenate(leaves: Sequence[Any], dtype: np.dtype) -> Any:
     return jnp.concatenate([jnp.ravel(jnp.asarray(owned(leaf), dtype)) for leaf in leaves])
 
 
-def read_variable(x0: Any, name: str = "x0") -> tuple[Layout, Any]:
+def parse_variable(x0: Any, name: str = "x0") -> tuple[Layout, Any]:
     """The layout of `x0`, and its entries in the narrowest of its dtypes."""
     given, tree = leaves_and_tree(x0, is_leaf=_is_list_of_numbers)
     leaves = [as_real_array(leaf, name) for leaf in given]
@@ -72,7 +72,7 @@ def read_variable(x0: Any, name: str = "x0") -> tuple[Layout, Any]:
     return layout, concatenate(leaves, dtype)
 
 
-def read_like_variable(
+def parse_like_variable(
     value: Any, layout: Layout, dtype: np.dtype, name: str, absent: float
 ) -> Any:
     """A vector from None, a scalar, or a pytree shaped like the variable with those as leaves."""

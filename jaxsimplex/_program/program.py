@@ -1,36 +1,49 @@
-"""A jaxpr as one flat list of instructions, which is easy to compare, analyse and re-run."""
+"""A jaxpr as one flat list of instructions, which is easy to compare, analyse and run again.
+
+Every value lives in a numbered *slot*. An instruction applies one primitive to some slots, and
+writes others. Loops, branches and custom derivative rules hold further programs as their *bodies*.
+`Instruction` is the only place that knows which operands each body receives.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxsimplex._program.table import Facts, facts_of
+from jaxsimplex._primitives import (
+    NOT_DIFFERENTIATED,
+    Facts,
+    all_equations,
+    bind,
+    facts_of,
+    nested_jaxprs,
+)
 
-_TESTS, _EXTREMES = {"eq", "ne"}, {"max", "min", "reduce_max", "reduce_min"}
-
-
-def bind(primitive: core.Primitive, params: dict[str, Any], operands: Sequence[Any]) -> list[Any]:
-    """Apply a primitive with the parameters that a jaxpr has for it; the results as a list."""
-    given = primitive.get_bind_params(params)
-    functions, given = given if isinstance(given, tuple) else ((), given)
-    results = primitive.bind(*functions, *operands, **given)
-    return list(results) if primitive.multiple_results else [results]
+Slots = Mapping[int, Any]
+Value = TypeVar("Value")
 
 
 class Body(NamedTuple):
-    """Part of a loop, branch or custom rule. Its last inputs are the data that it closed over."""
+    """A program inside an instruction. Its last `num_data` inputs are the data it closed over."""
 
     program: "Program"
     num_data: int
 
 
 class Instruction(NamedTuple):
-    """One primitive, reading and writing numbered slots. Its bodies' data are its last inputs."""
+    """One primitive. Its inputs are its own operands, and then the data of each body in turn.
+
+    | Primitive | Operands | Bodies |
+    | --- | --- | --- |
+    | `scan` | constants, carry, stacks | the step |
+    | `while` | the test's constants, the step's constants, carry | the test, the step |
+    | `cond` | the branch's index, its arguments | each branch |
+    | a custom rule | the function's arguments | the function, and then its rule |
+    """
 
     primitive: core.Primitive
     params: dict[str, Any]
@@ -47,14 +60,59 @@ class Instruction(NamedTuple):
         return facts_of(self.name, self.params)
 
     @property
-    def has_loop(self) -> bool:
-        """Whether it is or holds a `while_loop`."""
-        opaque = (e for body in nested_jaxprs(self.params) for e in all_equations(body))
+    def num_operands(self) -> int:
+        return len(self.inputs) - sum(body.num_data for body in self.bodies)
+
+    @property
+    def carry(self) -> range:
+        """Which operands a loop carries from step to step. They are its step's first outputs."""
+        return self.params.get("carry", range(0))
+
+    @property
+    def has_while_loop(self) -> bool:
+        """Whether it is a `while_loop`, or holds one at any depth."""
+        equations = (each for jaxpr in nested_jaxprs(self.params) for each in all_equations(jaxpr))
         return (
             self.name == "while"
-            or any(each.has_loop for body in self.bodies for each in body.program.instructions)
-            or any(equation.primitive.name == "while" for equation in opaque)
+            or any(
+                step.has_while_loop for body in self.bodies for step in body.program.instructions
+            )
+            or any(equation.primitive.name == "while" for equation in equations)
         )
+
+    def body_data(self, number: int, values: Sequence[Value]) -> Sequence[Value]:
+        """Given a value for each of its inputs, those of one body's data."""
+        start = self.num_operands + sum(body.num_data for body in self.bodies[:number])
+        return values[start : start + self.bodies[number].num_data]
+
+    def body_inputs(self, number: int, values: Sequence[Value]) -> list[Value]:
+        """Given a value for each of its inputs, the inputs of one body. It must be no rule."""
+        operands = list(values[: self.num_operands])
+        if self.name == "cond":
+            del operands[0]
+        elif self.name == "while":
+            split = self.params["num_test_constants"]
+            del operands[slice(split, self.carry.start) if number == 0 else slice(split)]
+        return [*operands, *self.body_data(number, values)]
+
+    def settled(
+        self,
+        values: Sequence[Value],
+        run_step: Callable[[list[Value]], Sequence[Value]],
+        join: Callable[[Value, Value], Value],
+    ) -> list[Value]:
+        """Given a fact about each input of a loop, facts that hold at every one of its steps.
+
+        `run_step` gives facts about the step's outputs from those about its inputs. They are joined
+        into the facts about the carry until those stop changing.
+        """
+        values, span = list(values), slice(self.carry.start, self.carry.stop)
+        while True:
+            ends = run_step(self.body_inputs(len(self.bodies) - 1, values))
+            widened = list(map(join, values[span], ends))
+            if widened == values[span]:
+                return values
+            values[span] = widened
 
     def bind(self, *operands: Any, **new_params: Any) -> list[Any]:
         return bind(self.primitive, self.params | new_params, operands)
@@ -68,70 +126,81 @@ class Program:
     inputs: tuple[int, ...] = dataclasses.field(compare=False)
     outputs: tuple[int, ...] = dataclasses.field(compare=False)
     constants: dict[int, Any] = dataclasses.field(compare=False)
+    # The shape and dtype of each slot.
     avals: tuple[Any, ...] = dataclasses.field(compare=False)
     key: Hashable
 
+    def __hash__(self) -> int:
+        return self._hash
+
     def run(
-        self,
-        inputs: Sequence[Any],
-        apply: Callable[[Instruction, dict[int, Any]], Sequence[Any]],
+        self, inputs: Sequence[Any], apply: Callable[[Instruction, Slots], Sequence[Any]]
     ) -> dict[int, Any]:
-        """The value of every slot, with `apply(instruction, slots)` giving each result."""
+        """The value of every slot, where `apply(instruction, slots)` gives each one's results."""
         slots = self.constants | dict(zip(self.inputs, inputs, strict=True))
         for instruction in self.instructions:
             slots.update(zip(instruction.outputs, apply(instruction, slots), strict=True))
         return slots
 
-    def evaluate(self, inputs: Sequence[Any]) -> list[Any]:
-        """The outputs of a program that has no bodies."""
-        slots = self.run(inputs, lambda each, slots: each.bind(*map(slots.get, each.inputs)))
-        return [slots[slot] for slot in self.outputs]
+    def is_real(self, slot: int) -> bool:
+        """Whether the slot holds real floats, of any width."""
+        return jnp.issubdtype(getattr(self.avals[slot], "dtype", bool), jnp.floating)
 
-    @functools.cached_property
-    def makers(self) -> dict[int, Instruction]:
-        """The instruction that writes each slot."""
-        return {slot: each for each in self.instructions for slot in each.outputs}
+    def is_complex(self, slot: int) -> bool:
+        return jnp.issubdtype(getattr(self.avals[slot], "dtype", bool), jnp.complexfloating)
+
+    def is_inexact(self, slot: int) -> bool:
+        return self.is_real(slot) or self.is_complex(slot)
+
+    def maker(self, slot: int) -> Instruction | None:
+        """The instruction that writes the slot, or None for an input or a constant."""
+        return self.instructions[self._positions[slot]] if slot in self._positions else None
 
     def readers(self, slot: int) -> list[Instruction]:
-        return [each for each in self.instructions if slot in each.inputs]
+        return self._readers.get(slot, [])
+
+    def is_used(self, slot: int) -> bool:
+        return bool(self.readers(slot)) or slot in self.outputs
+
+    def needed_for(self, slots: Iterable[int], known: Container[int] = ()) -> list[Instruction]:
+        """In their order, the instructions that compute these slots from the `known` ones."""
+        found, pending = set(), list(slots)
+        while pending:
+            slot = pending.pop()
+            position = self._positions.get(slot)
+            if position is not None and position not in found and slot not in known:
+                found.add(position)
+                pending += self.instructions[position].inputs
+        return [self.instructions[position] for position in sorted(found)]
+
+    def in_order(self, instructions: Iterable[Instruction]) -> list[Instruction]:
+        return sorted(instructions, key=lambda each: self._positions[each.outputs[0]])
+
+    def after(self, slots: Iterable[int]) -> Iterator[Instruction]:
+        """In no particular order, the instructions that depend on any of these slots."""
+        seen, pending = set(), list(slots)
+        while pending:
+            for each in self.readers(pending.pop()):
+                if id(each) not in seen:
+                    seen.add(id(each))
+                    pending += each.outputs
+                    yield each
+
+    def depending_on(self, slots: Iterable[int]) -> set[int]:
+        """These slots, and all that are computed from them."""
+        slots = set(slots)
+        return slots.union(*(each.outputs for each in self.after(slots)))
 
     def known_value(self, slot: int) -> Any:
         """The value of a slot that is computed from constants alone; otherwise None."""
         if slot not in self._from_constants:
             return None
-        values = dict(self.constants)
+        values = self._known_values
         with jax.ensure_compile_time_eval():
-            for each in self.needed_for([slot]):
+            for each in self.needed_for([slot], known=values):
                 results = each.bind(*(values[operand] for operand in each.inputs))
                 values.update(zip(each.outputs, results, strict=True))
         return values[slot]
-
-    @functools.cached_property
-    def _from_constants(self) -> set[int]:
-        """The slots that no input and no traced value reaches."""
-        known = {s for s, value in self.constants.items() if not isinstance(value, jax.core.Tracer)}
-        for each in self.instructions:
-            if not each.bodies and known.issuperset(each.inputs):
-                known.update(each.outputs)
-        return known
-
-    def kind(self, slot: int) -> str:
-        """NumPy's letter for real floats of any width or for complex ones; otherwise empty."""
-        dtype = getattr(self.avals[slot], "dtype", bool)
-        is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-        return "c" if is_complex else "f" * jnp.issubdtype(dtype, jnp.floating)
-
-    def is_inexact(self, slot: int) -> bool:
-        return bool(self.kind(slot))
-
-    def needed_for(self, slots: Iterable[int]) -> tuple[Instruction, ...]:
-        """The instructions that these slots depend on."""
-        wanted, kept = set(slots), []
-        for each in reversed(self.instructions):
-            if wanted.intersection(each.outputs):
-                wanted.update(each.inputs)
-                kept.append(each)
-        return tuple(kept[::-1])
 
     @functools.cached_property
     def has_black_box(self) -> bool:
@@ -141,32 +210,43 @@ class Program:
         )
 
     @functools.cached_property
-    def compared_with_extremes(self) -> set[int]:
-        """The slots that are tested for equality, and whose maximum or minimum is taken too."""
-        equal = {slot for each in self.instructions if each.name in _TESTS for slot in each.inputs}
-        extremes = (each for each in self.instructions if each.name in _EXTREMES)
-        return equal.intersection(slot for each in extremes for slot in each.inputs)
+    def is_plain(self) -> bool:
+        """Whether differentiating its instructions gives its true derivative.
 
-    def depending_on(self, slot: int) -> set[int]:
-        """The slots whose values may change with that of `slot`."""
-        reached = {slot}
-        for instruction in self.instructions:
-            if reached.intersection(instruction.inputs):
-                reached.update(instruction.outputs)
-        return reached
+        If not, as for an iterative solver, that may be the very reason why it has a custom rule.
+        """
+        return not any(
+            each.has_while_loop
+            or each.name in NOT_DIFFERENTIATED
+            or not all(body.program.is_plain for body in each.bodies)
+            for each in self.instructions
+        )
 
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.key)
 
-def nested_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
-    """The bodies of a loop, branch or call."""
-    for value in params.values():
-        for item in value if isinstance(value, tuple) else (value,):
-            if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-                yield item
+    @functools.cached_property
+    def _positions(self) -> dict[int, int]:
+        return {slot: k for k, each in enumerate(self.instructions) for slot in each.outputs}
 
+    @functools.cached_property
+    def _readers(self) -> dict[int, list[Instruction]]:
+        readers: dict[int, list[Instruction]] = {}
+        for each in self.instructions:
+            for slot in set(each.inputs):
+                readers.setdefault(slot, []).append(each)
+        return readers
 
-def all_equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, at any depth."""
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        yield equation
-        for body in nested_jaxprs(equation.params):
-            yield from all_equations(body)
+    @functools.cached_property
+    def _known_values(self) -> dict[int, Any]:
+        return dict(self.constants)
+
+    @functools.cached_property
+    def _from_constants(self) -> set[int]:
+        """The slots that no input and no traced value reaches."""
+        known = {s for s, value in self.constants.items() if not isinstance(value, jax.core.Tracer)}
+        for each in self.instructions:
+            if not each.bodies and known.issuperset(each.inputs):
+                known.update(each.outputs)
+        return known

@@ -4,15 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import (
-    epsilon,
-    generic_direction,
-    larger,
-    natural_size,
-    once,
-    smaller,
-    where,
-)
+from jaxsimplex._arrays import epsilon, generic_direction, larger, natural_size, smaller, where
+from jaxsimplex._backend.xla import once
 from jaxsimplex._oracle.cuts import Box
 from jaxsimplex._oracle.measures import unit_of
 from jaxsimplex._oracle.setting import Setting

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import generic_parts, grain, larger, natural_size, ratio, smaller, where
+from jaxsimplex._arrays import generic_weights, larger, natural_size, ratio, smaller, where
+from jaxsimplex._backend.bits import last_digit
 from jaxsimplex._oracle import functions
 from jaxsimplex._oracle.rounding import APART
 from jaxsimplex._oracle.setting import Setting
@@ -40,7 +41,7 @@ def is_refuted(
     """
     names = doubtful(problem)
     # A variable that ends near zero may have come a long way.
-    way = generic_parts(x) * larger(natural_size(x), jnp.abs(inner))
+    way = generic_weights(x) * larger(natural_size(x), jnp.abs(inner))
     ways = [_LENGTH * way, -_LENGTH * way]
     if "objective" in names:
         ways += [_INWARD_LENGTH * (inner - x)] * bool(problem.num_constraints)
@@ -69,7 +70,9 @@ def is_refuted(
     sizes = jnp.abs(here) + jnp.abs(near) + 4 * jnp.abs(far - here)
     if outside:
         sizes += where(jnp.isfinite(rows[-1]), jnp.abs(rows[-1]), 0)[None]
-    margin = concavity_margin(problem, problem.given_eps) * sizes + 2 * APART * grain(rows)[None]
+    margin = (
+        concavity_margin(problem, problem.given_eps) * sizes + 2 * APART * last_digit(rows)[None]
+    )
     return jnp.any(near - here - (far - here) / _SPACING > margin), jnp.int32(len(points))
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import is_at, rough_argmax, taken, where
+from jaxsimplex._arrays import is_at, take_rows, where
+from jaxsimplex._backend.bits import rough_argmax
 from jaxsimplex._methods.base import Room
 from jaxsimplex._oracle.cuts import Box, Cut
 from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, first_bound_row
@@ -52,7 +53,7 @@ def weighed(
     # The bound of a free variable is a side of the box, and is cut with no weight.
     of_bounds = where(setting.subspace.free, 1, of_variables)
     one = np.ones(1, weights.dtype)
-    factors = taken(lax.concatenate([one, of_rows, of_bounds, of_bounds, one], 0), ledger.rows)
+    factors = take_rows(lax.concatenate([one, of_rows, of_bounds, of_bounds, one], 0), ledger.rows)
     weights = where((ledger.rows != NO_ROW) & (weights < jnp.inf), weights * factors, 0)
     # Mixed facets may hide every cut of the objective.
     lacks = (best.row == OBJECTIVE) & ~jnp.any((ledger.rows == OBJECTIVE) & (weights > 0))

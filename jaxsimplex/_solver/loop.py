@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import repeat, select, smaller, where
+from jaxsimplex._arrays import select, smaller, where
+from jaxsimplex._backend.xla import repeat
 from jaxsimplex._newton.guess import Guess, guess, is_guessed
 from jaxsimplex._newton.optimum import Optimum
 from jaxsimplex._oracle import measures

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import argmax, entry, is_at, ratio, select, where, with_entry, zeros_like
+from jaxsimplex._arrays import entry, is_at, ratio, select, where, with_entry, zeros_like
+from jaxsimplex._backend.bits import argmax
 from jaxsimplex._oracle.cuts import Cut, Tier
 from jaxsimplex._problem.problem import Problem
 

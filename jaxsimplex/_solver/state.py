@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import dot, larger, natural_size, once, smaller, where
+from jaxsimplex._arrays import dot, larger, natural_size, smaller, where
+from jaxsimplex._backend.xla import once
 from jaxsimplex._methods.base import Room
 from jaxsimplex._oracle.cuts import Box, Cut, Tier
 from jaxsimplex._oracle.measures import overall_size

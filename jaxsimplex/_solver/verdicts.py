@@ -10,17 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import (
-    dot,
-    larger,
-    natural_size,
-    once,
-    ratio,
-    select,
-    smaller,
-    where,
-    zeros_like,
-)
+from jaxsimplex._arrays import dot, larger, natural_size, ratio, select, smaller, where, zeros_like
+from jaxsimplex._backend.xla import once
 from jaxsimplex._oracle.cuts import Cut, Tier
 from jaxsimplex._oracle.measures import Sizes, unit_of
 from jaxsimplex._oracle.rounding import APART, DATA_ROUNDINGS, padding

@@ -1,0 +1,7 @@
+"""How a solve is made to run fast under XLA. Nothing here is about optimization.
+
+- `platforms`: a call that gets its own code and precision on each kind of device.
+- `schedule`: how a batch of solves is laid out on a CPU and on an accelerator.
+- `kernel` and `stand_ins`: compiling a whole solve into one CPU kernel.
+- `xla`, `bits` and `linalg`: replacements for operations that XLA compiles badly.
+"""

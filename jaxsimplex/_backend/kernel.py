@@ -1,0 +1,183 @@
+"""Compile a small function, loops and all, into one CPU kernel.
+
+XLA's CPU runtime launches each fused operation separately, and for a small problem the launches
+cost ten times the arithmetic. XLA compiles a loop whole if it judges it tiny, by wrapping it in
+a call with the attribute `xla_cpu_small_call`. Setting that attribute asks for the same.
+
+That path has no scatter, sort, LAPACK or library fusion, and fails to compile if it meets one.
+So it is taken only for programs made of the operations listed here, at sizes that XLA keeps
+from its libraries, once others have been replaced by their stand-ins.
+"""
+
+import functools
+import math
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from jaxsimplex._arrays import with_entry, zeros_like
+from jaxsimplex._backend.stand_ins import is_split_by_xla, stand_in_for
+from jaxsimplex._primitives import FITS_KERNEL, KERNEL_CALLS, nested_jaxprs
+from jaxsimplex._pytrees import leaves_and_tree, shapes_of
+
+# Beyond this size a kernel gains nothing.
+_LARGEST_ARRAY = 2**15
+# Beyond these XLA uses a library: for a reduction, and for any side of a product of two matrices.
+_LARGEST_REDUCTION, _LONGEST_PRODUCT_SIDE = 4095, 7
+_DTYPES = {*map(np.dtype, ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64"))}
+_DTYPES.add(jax.dtypes.float0)
+
+# Jaxprs that fit as they are, and others with their stand-ins. A solve asks about them many times.
+_fitting: weakref.WeakSet[Any] = weakref.WeakSet()
+_mended: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def fits_one_kernel(jitted: Any, *args: Any) -> bool:
+    """Whether a jitted function can be compiled so, for arguments of these shapes."""
+    return obstacle(jitted, *args) is None
+
+
+def obstacle(jitted: Any, *args: Any) -> str | None:
+    """The first operation that keeps a jitted function out of one kernel, with its operands."""
+    first = _first_unsupported(_with_stand_ins(jitted.trace(*args).jaxpr).jaxpr)
+    if first is None:
+        return None
+    arrays = ", ".join(atom.aval.str_short() for atom in first.invars or first.outvars)
+    return f"{first.primitive.name}({arrays})"
+
+
+def as_kernel(jitted: Any) -> Callable[..., Any]:
+    """The same function for the CPU, as one kernel where it fits. It must not be batched."""
+
+    def call(*args: Any) -> Any:
+        return call_as_kernel(jitted, *args) if fits_one_kernel(jitted, *args) else jitted(*args)
+
+    return call
+
+
+def call_as_kernel(jitted: Any, *args: Any, count: int = 0) -> Any:
+    """For one known to fit. With a `count`, it takes an index first, and results are stacked."""
+    leaves, index = jax.tree.leaves(args), [np.int32(0)] if count else []
+    traced, shapes = jax.make_jaxpr(jitted, return_shape=True)(*index, *args)
+    function, (outputs, tree) = core.jaxpr_as_fun(_with_stand_ins(traced)), leaves_and_tree(shapes)
+
+    @jax.jit
+    def kernel(arrays: list[Any]) -> Any:
+        given = iter(arrays)
+        inner = [next(given) if x.size else jnp.zeros_like(x) for x in leaves]
+        # XLA aborts here on a parameter that it has optimized out of use. So all of them
+        # feed a test that is always false, for reasons that it cannot see.
+        total = functools.reduce(lax.add, map(_first_entry, arrays))
+        never = total > total + 1
+        if not count:
+            return lax.cond(never, lambda: zeros_like(outputs), lambda: function(*inner))
+        span, zeros = (never.astype(np.int32), np.int32(count)), zeros_like(outputs, count)
+        return lax.fori_loop(*span, lambda k, done: with_entry(done, k, function(k, *inner)), zeros)
+
+    # Without the barrier, XLA would copy constants in and leave their parameters unused.
+    results = kernel(lax.optimization_barrier([_unsharded(x) for x in leaves if x.size]))
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return tree.unflatten(map(_unsharded, results))
+
+
+def _first_entry(array: Any) -> Any:
+    if array.ndim:
+        array = lax.reshape(lax.slice(array, (0,) * array.ndim, (1,) * array.ndim), ())
+    return (array.real if jnp.iscomplexobj(array) else array).astype(jnp.result_type(float))
+
+
+def _first_unsupported(jaxpr: Any) -> Any:
+    """An equation, which is a call only if all that it calls is supported; or None."""
+    if jaxpr not in _fitting:
+        for equation in jaxpr.eqns:
+            for body in nested_jaxprs(equation.params):
+                if inner := _first_unsupported(getattr(body, "jaxpr", body)):
+                    return inner
+            if not _is_supported(equation):
+                return equation
+        _fitting.add(jaxpr)
+    return None
+
+
+def _with_stand_ins(value: Any) -> Any:
+    """A jaxpr, or any parameter of an equation. If nothing in it changes, it is the same object."""
+    if type(value) is tuple:
+        return _or_same(tuple(map(_with_stand_ins, value)), value)
+    if isinstance(value, core.Jaxpr):  # in newer JAX, a closed one is one too
+        if value not in _fitting and value not in _mended:
+            equations = _or_same(list(map(_replaced, value.eqns)), value.eqns)
+            if equations is not value.eqns:
+                _mended[value] = value.replace(eqns=equations)
+        return _mended.get(value, value)
+    if isinstance(value, core.ClosedJaxpr):
+        inner = _with_stand_ins(value.jaxpr)
+        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+    return value
+
+
+def _replaced(equation: Any) -> Any:
+    if equation.primitive.name in KERNEL_CALLS:
+        old = tuple(equation.params.values())
+        new = _with_stand_ins(old)
+        params = dict(zip(equation.params, new, strict=True))
+        return equation if new is old else equation.replace(params=params)
+    if _is_supported(equation) or not _has_plain_arrays(equation):
+        return equation
+    if (stand_in := stand_in_for(equation)) is None:
+        return equation
+    shapes = shapes_of(atom.aval for atom in equation.invars)
+    (call,) = jax.make_jaxpr(jax.jit(functools.partial(stand_in, equation)))(*shapes).eqns
+    return _replaced(call).replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _or_same(new: Any, old: Any) -> Any:
+    return old if all(a is b for a, b in zip(new, old, strict=True)) else new
+
+
+def _unsharded(array: Any) -> Any:
+    """The same array. A kernel cannot communicate, and no sharding spreads across a gather."""
+    if jax.device_count() == 1 or array.size < 2 or jax.sharding.get_abstract_mesh().manual_axes:
+        return array
+    places = lax.iota(np.int32, array.size).reshape(array.shape)
+    return jnp.ravel(array).at[places].get(mode="promise_in_bounds")
+
+
+def _has_plain_arrays(equation: Any) -> bool:
+    avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    name = equation.primitive.name
+    # Of these, only what is read counts.
+    read = [] if name in KERNEL_CALLS else avals[1:] if name == "dynamic_slice" else avals
+    is_typed = all(getattr(aval, "dtype", None) in _DTYPES for aval in avals)
+    return is_typed and all(aval.size <= _LARGEST_ARRAY for aval in read)
+
+
+def _is_supported(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name not in FITS_KERNEL or not _has_plain_arrays(equation):
+        return False
+    if is_split_by_xla(equation):
+        return False
+    if name == "dot_general":
+        return _is_plain_product(equation)
+    is_reduction = name.startswith(("reduce", "arg", "cum"))
+    return not is_reduction or equation.invars[0].aval.size <= _LARGEST_REDUCTION
+
+
+def _is_plain_product(equation: Any) -> bool:
+    left, right, result = (atom.aval for atom in (*equation.invars, *equation.outvars))
+    (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+    inner = math.prod(left.shape[axis] for axis in contracted)
+    shared = max(1, inner * math.prod(left.shape[axis] for axis in batch))
+    sides = (left.size // shared, right.size // shared)
+    if min(sides) > 1 and contracted and max(*sides, inner) > _LONGEST_PRODUCT_SIDE:
+        return False
+    if sorted((left.ndim, right.ndim)) == [1, 2] and result.ndim == len(contracted) == 1:
+        return max(*sides, inner) <= _LARGEST_REDUCTION
+    return max(left.size, right.size, result.size) <= _LARGEST_REDUCTION
