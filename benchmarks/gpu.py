@@ -24,13 +24,13 @@ import numpy as np
 import jaxsimplex
 from benchmarks import families
 from benchmarks.common import best_time, print_header, print_machine, print_row
+from benchmarks.sweep import ADMISSIONS
 from jaxsimplex import Status
 
 DISTINCT, DISTINCT_FOR_QPAX = 4096, 128
 DTYPES = ("float64", "float32")
 # By working dtype: how near the CPU's a value must be, and a gradient.
 TOLERANCES = {"float64": (3e-5, 1e-3), "float32": (1e-4, 3e-2)}
-ADMISSIONS = (Status.PRECISION_LIMIT, Status.MAX_STEPS)
 # Where the active set is all but changing, a derivative may be that of either side.
 LEAST_SHARE_OF_GRADIENTS = 0.99
 # The share of the time in which compilations may begin. The rest is for them to end, and to run.

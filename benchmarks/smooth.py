@@ -73,7 +73,7 @@ def draw_rows(rng, rank=20, conflict=False, size=20):
     rows, limits = rng.normal(size=(2 * size, size)), rng.uniform(0.5, 1.5, 2 * size)
     if conflict:
         rows[-1], limits[-1] = -rows[:5].sum(0), -limits[:5].sum() - 1
-    if rank < size:  # nothing limits the level directions
+    if rank < size:  # nothing limits the flat directions
         rows = rows @ np.linalg.pinv(root) @ root
     return root, rng.normal(size=rank), rows, limits
 

@@ -2,11 +2,11 @@
 
 from jaxsimplex import plot, rates
 from jaxsimplex._batched.batched import batched
-from jaxsimplex._methods.ellipsoid import Ellipsoid
-from jaxsimplex._methods.simplex import Simplex
 from jaxsimplex._minimize import minimize
 from jaxsimplex._optax import as_optax
 from jaxsimplex._problem.black_box import black_box
+from jaxsimplex._simplex.ellipsoid import Ellipsoid
+from jaxsimplex._simplex.simplex import Simplex
 from jaxsimplex._solution import Solution, Status
 from jaxsimplex._stepwise import Solver
 

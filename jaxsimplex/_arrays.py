@@ -110,10 +110,6 @@ def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> 
     return where(positive, top / where(positive, bottom, 1), otherwise)
 
 
-def natural_size(x: Array) -> Array:
-    return larger(jnp.abs(x), 1)
-
-
 def generic_direction(like: Any) -> Any:
     """A fixed vector with entries in (-1, 1) that shares no symmetry with anything a user writes.
 

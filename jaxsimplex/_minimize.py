@@ -1,4 +1,4 @@
-"""The entry point."""
+"""`minimize`: check the arguments, and call the compiled solve that `_solve.py` describes."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsimplex._compilation import solve_compiled
-from jaxsimplex._methods.base import Method
-from jaxsimplex._problem.problem import DEFAULT_METHOD, parse_problem
+from jaxsimplex._arguments import DEFAULT_METHOD, parse_problem
+from jaxsimplex._dispatch import solve_compiled
 from jaxsimplex._pytrees import replicated, reveal
+from jaxsimplex._simplex.method import Method
 from jaxsimplex._solution import Solution
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]

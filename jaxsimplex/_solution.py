@@ -1,8 +1,10 @@
-"""What a solve returns."""
+"""What a solve returns. Users pickle these classes, so their module and fields must stay."""
 
 import dataclasses
 import enum
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +24,9 @@ class Status(enum.IntEnum):
     NON_FINITE = 6
 
 
-def code(status: Status) -> np.int32:
-    return np.int32(status)
+def has_status(holder: Any, *statuses: Status) -> Array:
+    """Whether `holder.status` is one of these. Only `_simplex/verdicts.py` makes a status."""
+    return functools.reduce(operator.or_, (holder.status == np.int32(each) for each in statuses))
 
 
 _ADVICE = {
@@ -117,7 +120,7 @@ class Solution:
     @property
     def success(self) -> Array:
         """Whether the gap closed: `status == Status.OPTIMAL`."""
-        return self.status == code(Status.OPTIMAL)
+        return has_status(self, Status.OPTIMAL)
 
     def raise_for_status(self) -> None:
         """Raise a `RuntimeError` that says what to change, unless every problem was solved."""

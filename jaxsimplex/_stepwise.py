@@ -6,21 +6,22 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from jaxsimplex._arrays import select, where
-from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._arguments import parse_problem
+from jaxsimplex._arrays import select
 from jaxsimplex._problem.precision import packed, unpacked, work_on
-from jaxsimplex._problem.problem import Problem, hoisted, parse_problem
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.space import SearchSpace
 from jaxsimplex._pytrees import reveal
-from jaxsimplex._report import report, summarize
-from jaxsimplex._solution import Solution, Status, code
-from jaxsimplex._solver import loop, readings, state
-from jaxsimplex._solver.step import begin_round, step
+from jaxsimplex._result import summarize, unflattened
+from jaxsimplex._simplex import loop, second_search, state, verdicts
+from jaxsimplex._simplex.step import begin_round, step
+from jaxsimplex._solution import Solution
 
 
 class State(NamedTuple):
     """A pytree with a boolean `done`. Its other fields are private."""
 
-    setting: Setting
+    space: SearchSpace
     search: state.State
     current: state.Round
 
@@ -61,7 +62,7 @@ class Solver:
 
     def solution(self, state: State) -> Solution:
         """The best point and bound so far. Until the state is `done`, the status is `MAX_STEPS`."""
-        return reveal(report(self._problem.structure, _run(_summary, self._problem, state)))
+        return reveal(unflattened(self._problem.structure, _run(_summary, self._problem, state)))
 
 
 def _work_on(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -72,21 +73,21 @@ _run = jax.jit(_work_on, static_argnums=0)
 
 
 def _init(problem: Problem) -> State:
-    problem = hoisted(problem)
-    setting, search = loop.start(problem)
-    return packed(problem, State(setting, search, begin_round(problem, setting, search)))
+    problem = problem.hoisted()
+    space, search = loop.start(problem)
+    return packed(problem, State(space, search, begin_round(problem, space, search)))
 
 
 def _step(problem: Problem, given: State) -> State:
-    problem, before = hoisted(problem), unpacked(problem, given)
+    problem, before = problem.hoisted(), unpacked(problem, given)
 
     def is_due(now: State) -> Array:
-        """The start's own evaluation is no step."""
+        """Whether no cut has been made yet. Evaluating the start does not count as one."""
         return ~now.done & (now.current.tally.num_steps == before.current.tally.num_steps)
 
     def next_round(now: State) -> State:
         search = loop.review(problem, *now)
-        return State(now.setting, search, begin_round(problem, now.setting, search))
+        return State(now.space, search, begin_round(problem, now.space, search))
 
     def advance(now: State) -> State:
         now = now._replace(current=step(problem, *now))
@@ -96,7 +97,9 @@ def _step(problem: Problem, given: State) -> State:
 
 
 def _summary(problem: Problem, given: State) -> Solution:
-    problem, now = hoisted(problem), unpacked(problem, given)
-    evidence = readings.outcome(problem, select(now.done, now.search, loop.review(problem, *now)))
-    evidence = evidence._replace(status=where(now.done, evidence.status, code(Status.MAX_STEPS)))
-    return summarize(problem, loop.finish(problem, now.setting, evidence, now.current.tally, None))
+    problem, now = problem.hoisted(), unpacked(problem, given)
+    evidence = second_search.outcome(
+        problem, select(now.done, now.search, loop.review(problem, *now))
+    )
+    evidence = verdicts.unless_interrupted(evidence, now.done)
+    return summarize(problem, loop.finish(problem, now.space, evidence, now.current.tally, None))

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsimplex._methods.cone import vertices_of
-from jaxsimplex._methods.simplex import Simplex
-from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.cuts import Tier
+from jaxsimplex._problem import functions
 from jaxsimplex._problem.precision import as_given, unpacked, work_on
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._simplex.oracle import Tier
+from jaxsimplex._simplex.simplex import Simplex
 from jaxsimplex._solution import Solution
 from jaxsimplex._stepwise import Solver, State
 
@@ -107,12 +106,10 @@ def _read(problem: Problem, state: State) -> tuple[Any, ...]:
     """The free variables, the box, whether there is a simplex yet, and its vertices."""
 
     def read(problem: Problem, state: State) -> tuple[Any, ...]:
-        setting, search, current = unpacked(problem, state)
-        corners = current.best.x[None] + vertices_of(current.region.cone)
-        has_simplex = current.best.tier > Tier.NOWHERE
-        return as_given(
-            problem, (setting.subspace.free, *search.plan.box[:2], has_simplex, corners)
-        )
+        space, search, current = unpacked(problem, state)
+        corners = current.best.x[None] + current.region.cone.vertices
+        has_simplex = current.best.tier > Tier.NONE
+        return as_given(problem, (space.subspace.free, *search.setup.box[:2], has_simplex, corners))
 
     return work_on(read, problem, state)
 

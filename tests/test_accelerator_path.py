@@ -9,7 +9,7 @@ from benchmarks.published import PROBLEMS
 from jaxsimplex import Status, minimize
 from jaxsimplex._backend.xla import STEPS_FOR_EACH_TEST
 from jaxsimplex._newton import line_search
-from jaxsimplex._solver import loop
+from jaxsimplex._simplex import loop
 from tests.helpers import accelerator_path, assert_solved, by_precision
 from tests.test_awkward import DOMAINS, SOLVABLE, UNSOLVABLE, data_with, solve_general
 
@@ -97,7 +97,7 @@ def test_a_failed_problem_idles_in_newtons_method(kink, monkeypatch):
 
         return minimize(cost, jnp.zeros(2), refine=bool(kink))
 
-    tries, solve = counted(monkeypatch, line_search, "evaluate"), jax.jit(jax.vmap(solve))
+    tries, solve = counted(monkeypatch, line_search, "evaluate_at"), jax.jit(jax.vmap(solve))
     c = np.array([[30.0, 2], [30, 2]])
     clean = calls_for(tries, solve, c)[0]
     c[0, 0] = np.nan

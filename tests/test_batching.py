@@ -16,7 +16,7 @@ from jaxsimplex import Status, batched, minimize
 from jaxsimplex._backend import platforms
 from jaxsimplex._batched import sizes
 from jaxsimplex._batched.threads import may_block_thread_pool
-from jaxsimplex._solver import loop
+from jaxsimplex._simplex import loop
 from tests.helpers import assert_solved, compiles
 
 

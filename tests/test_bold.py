@@ -9,15 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxsimplex import Simplex, Status, minimize, rates
-from jaxsimplex._methods import cone as cones
-from jaxsimplex._methods import simplex
-from jaxsimplex._methods.base import Facet, News, Room
-from jaxsimplex._solver.step import PATIENCE
+from jaxsimplex._simplex import cone as cones
+from jaxsimplex._simplex import simplex
+from jaxsimplex._simplex.method import BoxSides, Facet, Observation
+from jaxsimplex._simplex.step import PATIENCE
 from tests.helpers import assert_solved, by_precision
 
 SIZE, seeds = 4, st.integers(0, 2**32 - 1)
 ONES, NO = np.ones(SIZE), np.zeros(SIZE, bool)
-UNIT_BOX = Room(ONES, ONES, NO, NO, ~NO)
+UNIT_BOX = BoxSides(ONES, ONES, NO, NO, ~NO)
 
 
 def facet_of(slope, clearance):
@@ -26,8 +26,8 @@ def facet_of(slope, clearance):
 
 @jax.jit
 def pivoted(region, facet):
-    news = News(facet, 0 * facet.normal, 0 * facet.clearance, np.False_, None)
-    return Simplex().advance(region, region.cone.facets.clearance, news)[0]
+    seen = Observation(facet, 0 * facet.normal, 0 * facet.clearance, np.False_, None)
+    return Simplex().advance(region, region.cone.facets.clearance, seen)[0]
 
 
 def pivot_to_the_end(slopes, heights):
@@ -54,7 +54,7 @@ def test_pivots_solve_the_model_and_no_rays_can_spoil_the_proof(seed):
     slopes, heights = rng.normal(size=(9, SIZE)), rng.normal(size=9)
     cone = pivot_to_the_end(slopes, heights)
     # Only the sides of the first corner were ever facets.
-    is_held = np.asarray(cone.facets.normal)[np.asarray(cone.facets.of_goal) == 0].any(0)
+    is_held = np.asarray(cone.facets.normal)[np.asarray(cone.facets.level_weight) == 0].any(0)
     sides = [(-1, None) if slope > 0 else (None, 1) for slope in slopes[0]]
     least = least_of_model(
         slopes, heights, [s if is_held[j] else (None,) * 2 for j, s in enumerate(sides)]

@@ -8,7 +8,7 @@ from jax import lax
 
 from benchmarks import sweep
 from jaxsimplex import Status, batched, minimize
-from jaxsimplex._problem.problem import parse_problem
+from jaxsimplex._arguments import parse_problem
 from tests.helpers import assert_solved
 
 A = np.random.default_rng(0).normal(size=(4, 4))

@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsimplex import Simplex, rates
-from jaxsimplex._methods import cone as cones
-from jaxsimplex._methods import ellipsoid, simplex
-from jaxsimplex._methods import vertices as by_vertices
-from jaxsimplex._methods.base import Facet, News, Room
-from jaxsimplex._methods.embedding import embed
+from jaxsimplex._optax import vertices as by_vertices
+from jaxsimplex._simplex import cone as cones
+from jaxsimplex._simplex import ellipsoid, simplex
+from jaxsimplex._simplex.embedding import embed
+from jaxsimplex._simplex.method import BoxSides, Facet, Observation
 from tests import paper
 
 seeds, sizes = st.integers(0, 2**32 - 1), st.sampled_from([1, 2, 3, 6, 12])
@@ -28,9 +28,9 @@ cut_ellipsoid = jax.jit(ellipsoid.cut, static_argnums=2)
 @functools.partial(jax.jit, static_argnums=0)
 def cut_cone(deep, cone, facet, drop, others):
     region = simplex.Region(cone, np.True_, 0 * drop, 0 * drop)
-    news = News(facet, 0 * facet.normal, drop, np.True_, others)
-    after = Simplex(deep=deep, bold=False).advance(region, 0 * cone.weights, news)[0].cone
-    return cones.vertices_of(after)
+    seen = Observation(facet, 0 * facet.normal, drop, np.True_, others)
+    after = Simplex(deep=deep, bold=False).advance(region, 0 * cone.weights, seen)[0].cone
+    return after.vertices
 
 
 def cone_of(vertices, best, level_weights, dtype):
@@ -46,7 +46,7 @@ def cone_of(vertices, best, level_weights, dtype):
 
 def cut_of(normal, depth=0.0, drop=0.0, dtype=float):
     normal, depth, noise, drop = (np.asarray(v, dtype) for v in (normal, depth, 0, drop))
-    return by_vertices.HalfSpace(normal, depth, noise, np.asarray(drop > 0), drop)
+    return ellipsoid.CenteredCut(normal, depth, noise, np.asarray(drop > 0), drop)
 
 
 def after_cut(form, vertices, normal, depth=0.0, *, deep=True, drop=0.0, weights=None, dtype=float):
@@ -231,14 +231,14 @@ def test_ellipsoid_contains_what_is_kept(seed, n, share):
 def test_the_first_simplex_contains_its_box(free):
     free = np.array(free, bool)
     widths = np.arange(1.0, free.size + 1) * free
-    room, zero = Room(widths / 2, widths, free, free, free), np.zeros(())
+    sides, zero = BoxSides(widths / 2, widths, free, free, free), np.zeros(())
     slope, signs = (
         np.cos(widths) * free,
         np.array(list(itertools.product([-0.5, 1], repeat=free.sum()))),
     )
-    cone = jax.jit(cones.corner)(Facet(slope, zero + 1, zero, zero, zero), room, np.True_)
+    cone = jax.jit(cones.corner)(Facet(slope, zero + 1, zero, zero, zero), sides, np.True_)
     vertices, box = (
-        np.asarray(cones.vertices_of(cone))[np.r_[True, free]][:, free],
+        np.asarray(cone.vertices)[np.r_[True, free]][:, free],
         signs * widths[free],
     )
     assert barycentric(vertices, box[box @ slope[free] <= 0]).min() >= -1e-12

@@ -11,17 +11,18 @@ from scipy.optimize import lsq_linear, nnls
 
 from benchmarks import smooth
 from jaxsimplex import Ellipsoid, Simplex, Status, batched, minimize
+from jaxsimplex._arguments import parse_problem
 from jaxsimplex._backend import platforms
 from jaxsimplex._backend.kernel import fits_one_kernel
 from jaxsimplex._backend.linalg import column
 from jaxsimplex._newton import guess
-from jaxsimplex._newton.local import evaluate
+from jaxsimplex._newton.evaluation import evaluate_at
 from jaxsimplex._newton.model import rebased
-from jaxsimplex._oracle.setting import prepare
 from jaxsimplex._problem.precision import in_dtype
-from jaxsimplex._problem.problem import hoisted, parse_problem
+from jaxsimplex._problem.space import prepare
 from jaxsimplex._program.forms import AFFINE, CURVED, QUADRATIC, UNKNOWN, Form
-from jaxsimplex._solver import loop
+from jaxsimplex._simplex import loop
+from jaxsimplex._solve import by_guess
 from tests.helpers import assert_solved, bowl, by_precision
 
 
@@ -235,15 +236,15 @@ def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
                 share = 10 ** jax.random.uniform(next(keys), (), dtype, -18, 1)
                 return array * (1 + share * jax.random.normal(next(keys), array.shape, dtype))
 
-            slots, pieces = end.model.slots, end.model.cuts.piece
-            local = evaluate(task, shaken(end.local.x), pieces, slots.multipliers)[0]
+            active, pieces = end.model.working_set, end.model.tangents.piece
+            here = evaluate_at(task, shaken(end.here.x), pieces, active.multipliers)[0]
             model = end.model._replace(
-                cuts=rebased(task, end.model.cuts, end.local, local),
-                slots=slots._replace(
-                    directions=shaken(slots.directions), multipliers=shaken(slots.multipliers)
+                tangents=rebased(task, end.model.tangents, end.here, here),
+                working_set=active._replace(
+                    directions=shaken(active.directions), multipliers=shaken(active.multipliers)
                 ),
             )
-            return end._replace(local=local, model=model)
+            return end._replace(here=here, model=model)
 
         monkeypatch.setattr(guess, "iterate", spoiled)
         problem = parse_problem(
@@ -253,7 +254,8 @@ def test_a_spoiled_guess_proves_no_false_bound(power, dtype, monkeypatch):
             constraints=lambda x: 3 - x.sum(),
         )
         problem = in_dtype(jax.tree.map(jnp.asarray, problem), dtype)
-        return guess.guess.__wrapped__(problem, prepare(problem)[0], jnp.ones((), bool)).bound
+        guessed = guess.guess.__wrapped__(problem, prepare(problem)[0], jnp.ones((), bool))
+        return jnp.where(guessed.value < jnp.inf, guessed.value - guessed.gap, -jnp.inf)
 
     bounds = jax.jit(jax.vmap(bound))(jax.random.split(jax.random.key(0), 4000))
     assert bounds.max() <= 6 and 0.05 < np.mean(bounds > 5.999) < 0.95
@@ -275,15 +277,16 @@ def test_the_solution_of_another_problem_proves_nothing(monkeypatch):
     def is_proved(centre, held_length):
         def misled(task, *rest):
             end = iterate(task._replace(problem=problem_for(jnp.zeros(3))), *rest)
-            slots = end.model.slots
-            local = evaluate(task, end.local.x, end.model.cuts.piece, slots.multipliers)[0]
-            directions = slots.directions * jnp.where(slots.is_held, held_length, 1.0)[:, None]
-            model = end.model._replace(slots=slots._replace(directions=directions))
-            return end._replace(local=local, model=model)
+            active = end.model.working_set
+            here = evaluate_at(task, end.here.x, end.model.tangents.piece, active.multipliers)[0]
+            directions = active.directions * jnp.where(active.is_active, held_length, 1.0)[:, None]
+            model = end.model._replace(working_set=active._replace(directions=directions))
+            return end._replace(here=here, model=model)
 
         monkeypatch.setattr(guess, "iterate", misled)
         problem = problem_for(centre)
-        return guess.guess.__wrapped__(problem, prepare(problem)[0], jnp.ones((), bool)).is_proved
+        guessed = guess.guess.__wrapped__(problem, prepare(problem)[0], jnp.ones((), bool))
+        return (guessed.value < jnp.inf) & (guessed.gap <= problem.tol * guessed.scale)
 
     is_proved = jax.jit(is_proved)
     assert is_proved(np.zeros(3), 1.0)
@@ -343,7 +346,7 @@ def test_fifty_variables_and_two_hundred_rows_fit_one_kernel():
     P, G = np.eye(50), np.ones((200, 50))
     problem = parse_problem(lambda x: x @ P @ x, P[0], (), constraints=lambda x: G @ x - 1)
     assert fits_one_kernel(
-        loop.solve_by_guess, jax.eval_shape(lambda p: hoisted(in_dtype(p, P.dtype)), problem)
+        by_guess.jitted, jax.eval_shape(lambda p: in_dtype(p, P.dtype).hoisted(), problem)
     )
 
 
@@ -367,3 +370,16 @@ def test_many_equalities_with_and_without_redundant_ones():
         assert solution.exact and solution.num_steps < 10
         np.testing.assert_allclose(solution.x, projector @ target + 9 * inverse[:, -1], atol=1e-9)
         np.testing.assert_allclose(slope, projector[1], atol=1e-9)
+
+
+def test_the_gap_of_a_guess_allows_for_a_function_that_rounds_coarsely():
+    """The function has steps of about 1e-3, so no gap of 1e-8 can be proved of it."""
+
+    def coarse(x):
+        return jnp.sum((x.astype(jnp.float16).astype(x.dtype) - 1) ** 2) + 1
+
+    problem = in_dtype(
+        jax.tree.map(jnp.asarray, parse_problem(coarse, np.zeros(2), ())), np.dtype(float)
+    )
+    guessed = guess.guess(problem, prepare(problem)[0], jnp.ones((), bool))
+    assert guessed.value == 1 and guessed.gap > 1e-4

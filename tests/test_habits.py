@@ -15,7 +15,7 @@ from jax.experimental import checkify
 
 import jaxsimplex
 from jaxsimplex import batched, minimize
-from jaxsimplex._problem.problem import parse_problem
+from jaxsimplex._arguments import parse_problem
 from tests.helpers import assert_solved, compiles
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxsimplex import batched, minimize
+from jaxsimplex._arguments import parse_problem
 from jaxsimplex._newton.pieces import choosers_of
-from jaxsimplex._problem.problem import parse_problem
 from jaxsimplex._program.continuous_choices import Norm
 from tests.helpers import by_precision
 

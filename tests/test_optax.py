@@ -72,3 +72,17 @@ def test_params_and_state_can_be_donated(make):
     for _ in range(100):
         params, state = step(params, state)
     np.testing.assert_allclose(state.best_params, [1, -2], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("method", "region"),
+    [
+        (Simplex(), "center offsets alive level_weights errors"),
+        (Ellipsoid(), "center axes free has_level"),
+    ],
+)
+def test_the_state_keeps_the_key_paths_that_users_have_stored(method, region):
+    state = as_optax(1.0, method=method).init(np.zeros(2))
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(state)]
+    public = [".best_params", ".best_value", ".lower_bound", ".gap", ".done"]
+    assert paths == [*public, *(f".region.{name}" for name in region.split()), ".box[0]", ".box[1]"]

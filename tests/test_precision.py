@@ -10,8 +10,9 @@ from jax.extend import core
 
 from benchmarks import sweep
 from jaxsimplex import Solver, Status, batched, minimize
+from jaxsimplex._arguments import parse_problem
 from jaxsimplex._primitives import all_equations
-from jaxsimplex._problem.problem import parse_problem
+from jaxsimplex._program.evaluate import evaluate
 from jaxsimplex._program.recast import recast
 from tests.helpers import assert_solved
 
@@ -56,8 +57,8 @@ def test_a_recast_function_keeps_its_meaning_and_gains_digits(name):
     with jax.enable_x64(True):
         program, eps = recast(problem.structure.objective.program, WIDE)
         data = problem.parameters.captured["objective"]
-        evaluate = jax.jit(lambda x: evaluate(program, [x, *data])[0][0])
-        here, there = (float(evaluate(x.astype(WIDE) * scale)) for scale in (1, 1 + 1e-10))
+        value_at = jax.jit(lambda x: evaluate(program, [x, *data])[0][0])
+        here, there = (float(value_at(x.astype(WIDE) * scale)) for scale in (1, 1 + 1e-10))
     assert eps < 1e-15 and here == pytest.approx(float(value), rel=1e-5)
     assert (there - here) / 1e-10 == pytest.approx(float(slope), rel=1e-3)
 

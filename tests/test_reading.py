@@ -15,9 +15,9 @@ from jax.nn import relu
 from jax.scipy.special import entr, gammaln, xlogy
 
 from jaxsimplex import Simplex, minimize
+from jaxsimplex._arguments import parse_problem
 from jaxsimplex._newton.guess import is_guessed
 from jaxsimplex._newton.pieces import choosers_of
-from jaxsimplex._problem.problem import parse_problem
 from jaxsimplex._program.hoist import hoist
 from jaxsimplex._program.reading import read
 from jaxsimplex._program.recast import recast

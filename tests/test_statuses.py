@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 
 from benchmarks import sweep, written
+from benchmarks.sweep import ADMISSIONS
 from jaxsimplex import Simplex, Status, minimize
-from jaxsimplex._oracle.cuts import unasked
-from jaxsimplex._solver import boxes, policy
+from jaxsimplex._simplex import policy
+from jaxsimplex._simplex.oracle import no_cut
 from tests.helpers import assert_solved, bowl, by_precision
 from tests.test_awkward import SOLVABLE, UNSOLVABLE, general, rows
-
-ADMISSIONS = (Status.PRECISION_LIMIT, Status.MAX_STEPS)
 
 
 def reckless(sensible):
@@ -21,27 +20,25 @@ def reckless(sensible):
     Where it moves the box or changes the slack, it asks at the box's middle, in whatever tier.
     """
 
-    def next_plan(problem, setting, *rest):
-        new = sensible(problem, setting, *rest)[0]
-        key = jax.random.fold_in(jax.random.key(problem.max_steps), new.num_rounds)
+    def next_round(problem, space, state, *rest):
+        new, plan, _ = sensible(problem, space, state, *rest)
+        key = jax.random.fold_in(jax.random.key(problem.max_steps), state.num_rounds + 1)
         draws, old = jax.random.uniform(key, (9,), new.box.radius.dtype), new.box
         radius = old.radius * 10 ** (12 * draws[:2] - 6)
-        origin = jnp.clip(
-            new.opening.x + radius * (4 * draws[2:4] - 2), setting.lower, setting.upper
-        )
-        origin = jnp.where(draws[4] < 0.3, origin, new.opening.x)
+        origin = jnp.clip(new.start.x + radius * (4 * draws[2:4] - 2), space.lower, space.upper)
+        origin = jnp.where(draws[4] < 0.3, origin, new.start.x)
         slack = jnp.where(draws[5] < 0.2, 10 ** (12 * draws[6] - 10), old.slack)
-        box = boxes.make_box(problem, setting, origin, radius, slack, old.weights)
+        box = policy.make_box(problem, space, origin, radius, slack, old.weights)
         is_moved = (draws[4] < 0.3) | (draws[5] < 0.2)
-        opening = jax.tree.map(lambda a, b: jnp.where(is_moved, a, b), unasked(origin), new.opening)
-        is_done = (draws[7] < 0.05) | (new.num_rounds > 60)
-        return new._replace(box=box, opening=opening, is_careful=draws[8] < 0.5), is_done
+        start = jax.tree.map(lambda a, b: jnp.where(is_moved, a, b), no_cut(origin), new.start)
+        is_done = (draws[7] < 0.05) | (state.num_rounds >= 60)
+        return new._replace(box=box, start=start, is_least_volume=draws[8] < 0.5), plan, is_done
 
-    return next_plan
+    return next_round
 
 
 def test_a_reckless_search_makes_no_status_untrue(dtype, monkeypatch):
-    monkeypatch.setattr(policy, "next_plan", reckless(policy.next_plan))
+    monkeypatch.setattr(policy, "next_round", reckless(policy.next_round))
     truths = {name: (Status.OPTIMAL, *case) for name, case in SOLVABLE.items()} | {
         name: (status, -np.inf if status == Status.UNBOUNDED else np.inf, changes)
         for name, (status, changes) in UNSOLVABLE.items()

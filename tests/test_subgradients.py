@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxsimplex._arguments import parse_problem
 from jaxsimplex._backend.bits import argmax
-from jaxsimplex._oracle import functions
-from jaxsimplex._problem.problem import parse_problem
+from jaxsimplex._problem import functions
 from tests.helpers import by_precision
 
 

@@ -7,10 +7,10 @@ import pytest
 from jax import lax
 from jax.nn import relu
 
-from jaxsimplex._oracle.cuts import Tier, ask, unasked
+from jaxsimplex._arguments import parse_problem
 from jaxsimplex._problem.precision import in_dtype
-from jaxsimplex._problem.problem import parse_problem
-from jaxsimplex._solver.loop import start
+from jaxsimplex._simplex.loop import start
+from jaxsimplex._simplex.oracle import Tier, ask, no_cut
 
 SIZE, WIDE = 4, np.dtype("float64")
 # Ways to write u itself, whose kinks cancel.
@@ -58,9 +58,9 @@ def cuts_at(given, points):
     @jax.jit
     def each(problem, points):
         problem = in_dtype(problem, WIDE)
-        setting, state = start(problem)
-        box = state.plan.box
-        return lax.map(lambda x: ask(problem, setting, box, unasked(x), x, None)[0], points)
+        space, state = start(problem)
+        box = state.setup.box
+        return lax.map(lambda x: ask(problem, space, box, no_cut(x), x, None)[0], points)
 
     with jax.enable_x64(True):
         return jax.tree.map(np.asarray, each(given, points))

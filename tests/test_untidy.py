@@ -8,12 +8,11 @@ from jax import lax
 from jax.experimental import sparse
 
 from benchmarks import sweep, untidy
+from benchmarks.sweep import ADMISSIONS
 from benchmarks.untidy import rounded
 from jaxsimplex import Solver, Status, batched, minimize
 from tests.helpers import assert_solved
 from tests.test_awkward import general, rows
-
-ADMISSIONS = (Status.PRECISION_LIMIT, Status.MAX_STEPS)
 
 
 @pytest.mark.slow

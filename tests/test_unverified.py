@@ -23,8 +23,8 @@ def test_a_slice_of_the_sweep(kind, dtype):
 
 
 def test_a_factor_that_does_not_fit_its_pieces_is_caught(monkeypatch):
-    """Without this correction, a weak ridge leaves many a slot with a piece that has changed."""
-    monkeypatch.setattr(pivots, "_on_held_cuts", lambda separator, model, move: move)
+    """Without this correction, a weak ridge leaves many directions whose pieces have changed."""
+    monkeypatch.setattr(pivots, "_on_active_tangents", lambda separator, model, move: move)
     errors, solutions = derivatives.errors("weak ridge", 3, 1000, 0, "float64")
     assert 0.2 < solutions.exact.mean() < 0.98 and not np.any(errors > 1e-6)
 

@@ -12,8 +12,8 @@ import pytest
 from scipy.special import softmax
 
 from jaxsimplex import minimize
+from jaxsimplex._arguments import parse_problem
 from jaxsimplex._newton.guess import is_guessed
-from jaxsimplex._problem.problem import parse_problem
 
 PAGE = (Path(__file__).parents[1] / "docs/problems.md").read_text(encoding="utf-8")
 TABLE = PAGE.partition("## The usual terms")[2].partition("\n## ")[0]

@@ -5,18 +5,21 @@ cost ten times the arithmetic. XLA compiles a loop whole if it judges it tiny, b
 a call with the attribute `xla_cpu_small_call`. Setting that attribute asks for the same.
 
 That path has no scatter, sort, LAPACK or library fusion, and fails to compile if it meets one.
-So it is taken only for programs made of the operations listed here, at sizes that XLA keeps
-from its libraries, once others have been replaced by their stand-ins.
+So we first replace what we can by the loops of `stand_ins.py`. Then the path is taken only if every
+operation is in `FITS_KERNEL` (see `_primitives.py`), at a size that XLA keeps from its libraries.
 """
 
 import functools
 import math
+import os
+import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -27,16 +30,44 @@ from jaxsimplex._backend.stand_ins import is_split_by_xla, stand_in_for
 from jaxsimplex._primitives import FITS_KERNEL, KERNEL_CALLS, nested_jaxprs
 from jaxsimplex._pytrees import leaves_and_tree, shapes_of
 
-# Beyond this size a kernel gains nothing.
+# XLA does not document the attribute, so users can turn this path off, and it is off by default on
+# a release of jaxlib that is newer than any that the tests have run on.
+_SWITCH = "JAXSIMPLEX_ONE_KERNEL"
+_NEWEST_TRIED = (0, 12)
+
+# With arrays larger than this, launches are a small part of the time and a kernel gains nothing.
 _LARGEST_ARRAY = 2**15
-# Beyond these XLA uses a library: for a reduction, and for any side of a product of two matrices.
+# XLA hands larger reductions, and matrix products with any longer side, to a library. These are its
+# limits and not ours: with larger figures here, such a kernel would fail to compile.
 _LARGEST_REDUCTION, _LONGEST_PRODUCT_SIDE = 4095, 7
 _DTYPES = {*map(np.dtype, ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64"))}
 _DTYPES.add(jax.dtypes.float0)
 
-# Jaxprs that fit as they are, and others with their stand-ins. A solve asks about them many times.
+# A solve asks about the same jaxprs many times. So we remember those that fit as they are, and for
+# the others, their version with stand-ins.
 _fitting: weakref.WeakSet[Any] = weakref.WeakSet()
-_mended: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+_rewritten: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def is_one_kernel_on() -> bool:
+    """What the environment says; by default, on for the releases of jaxlib that were tried."""
+    setting = os.environ.get(_SWITCH, "")
+    if setting not in ("", "0", "1"):
+        raise ValueError(f"{_SWITCH} must be 0 (off), 1 (on) or unset, not {setting!r}.")
+    return setting == "1" if setting else _was_tried(jaxlib.version.__version__)
+
+
+@functools.cache  # The cache makes it warn only once.
+def _was_tried(version: str) -> bool:
+    tried = tuple(map(int, version.split(".")[:2])) <= _NEWEST_TRIED
+    if not tried:
+        warnings.warn(
+            f"jaxsimplex has not been tried with jaxlib {version}, so its one-kernel path is off "
+            f"and small problems run many times slower on a CPU. Set {_SWITCH}=1 to turn it on "
+            f"anyway, or {_SWITCH}=0 to silence this warning.",
+            stacklevel=5,
+        )
+    return tried
 
 
 def fits_one_kernel(jitted: Any, *args: Any) -> bool:
@@ -63,7 +94,11 @@ def as_kernel(jitted: Any) -> Callable[..., Any]:
 
 
 def call_as_kernel(jitted: Any, *args: Any, count: int = 0) -> Any:
-    """For one known to fit. With a `count`, it takes an index first, and results are stacked."""
+    """Call a function that is known to fit, as one kernel.
+
+    With a `count`, the function takes an index as its first argument. The kernel then calls it for
+    each index in turn, and stacks the results.
+    """
     leaves, index = jax.tree.leaves(args), [np.int32(0)] if count else []
     traced, shapes = jax.make_jaxpr(jitted, return_shape=True)(*index, *args)
     function, (outputs, tree) = core.jaxpr_as_fun(_with_stand_ins(traced)), leaves_and_tree(shapes)
@@ -94,7 +129,7 @@ def _first_entry(array: Any) -> Any:
 
 
 def _first_unsupported(jaxpr: Any) -> Any:
-    """An equation, which is a call only if all that it calls is supported; or None."""
+    """The first equation that a kernel cannot hold, looking inside calls first; or None."""
     if jaxpr not in _fitting:
         for equation in jaxpr.eqns:
             for body in nested_jaxprs(equation.params):
@@ -107,15 +142,15 @@ def _first_unsupported(jaxpr: Any) -> Any:
 
 
 def _with_stand_ins(value: Any) -> Any:
-    """A jaxpr, or any parameter of an equation. If nothing in it changes, it is the same object."""
+    """Put stand-ins into a jaxpr, or a parameter that holds some. If none is due, return it."""
     if type(value) is tuple:
         return _or_same(tuple(map(_with_stand_ins, value)), value)
-    if isinstance(value, core.Jaxpr):  # in newer JAX, a closed one is one too
-        if value not in _fitting and value not in _mended:
+    if isinstance(value, core.Jaxpr):  # In newer JAX, a closed jaxpr is a `Jaxpr` too.
+        if value not in _fitting and value not in _rewritten:
             equations = _or_same(list(map(_replaced, value.eqns)), value.eqns)
             if equations is not value.eqns:
-                _mended[value] = value.replace(eqns=equations)
-        return _mended.get(value, value)
+                _rewritten[value] = value.replace(eqns=equations)
+        return _rewritten.get(value, value)
     if isinstance(value, core.ClosedJaxpr):
         inner = _with_stand_ins(value.jaxpr)
         return value if inner is value.jaxpr else value.replace(jaxpr=inner)
@@ -142,7 +177,10 @@ def _or_same(new: Any, old: Any) -> Any:
 
 
 def _unsharded(array: Any) -> Any:
-    """The same array. A kernel cannot communicate, and no sharding spreads across a gather."""
+    """The same array, passed through a gather, across which XLA propagates no sharding.
+
+    A kernel cannot communicate between devices, so nothing inside it may be sharded.
+    """
     if jax.device_count() == 1 or array.size < 2 or jax.sharding.get_abstract_mesh().manual_axes:
         return array
     places = lax.iota(np.int32, array.size).reshape(array.shape)
@@ -152,7 +190,7 @@ def _unsharded(array: Any) -> Any:
 def _has_plain_arrays(equation: Any) -> bool:
     avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     name = equation.primitive.name
-    # Of these, only what is read counts.
+    # A call or a slice may take a large array, since it does not itself read all of it.
     read = [] if name in KERNEL_CALLS else avals[1:] if name == "dynamic_slice" else avals
     is_typed = all(getattr(aval, "dtype", None) in _DTYPES for aval in avals)
     return is_typed and all(aval.size <= _LARGEST_ARRAY for aval in read)

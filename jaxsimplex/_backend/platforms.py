@@ -128,7 +128,7 @@ def _lower(name: str | None, context: Any, *values: Any, jaxpr: Any, versions: _
     else:
         platform = _KINDS[name]
     with _tracing(versions, platform):
-        if context.dim_var_values:  # symbolic sizes are of the default integer type
+        if context.dim_var_values:  # Symbolic sizes must be of the default integer type.
             kind = ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jnp.result_type(int)))
             sizes = [stablehlo.convert(kind, size) for size in context.dim_var_values]
             context = context.replace(dim_var_values=sizes)
@@ -151,7 +151,7 @@ def _of_some(function: Flat, known: dict[int, Any], places: list[int]) -> Flat:
 
 
 def _push_forward(arrays: Sequence[Any], changes: Sequence[Any], **params: Any) -> Any:
-    """For a call whose results are all floats."""
+    """The rule for `jvp`. It is used only on a call whose results are all floats."""
     places = [k for k, change in enumerate(changes) if type(change) is not ad.Zero]
     count = len(arrays)
 

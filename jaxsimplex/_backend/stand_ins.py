@@ -19,10 +19,12 @@ from jaxsimplex._arrays import entry, with_entry
 from jaxsimplex._backend.bits import sort_keys
 
 # Beyond these, XLA's own routines gain more than their launches cost: the multiplications in a
-# product, and the length of a sort, whose stand-in compares every pair.
+# product, and the length of a sort, whose stand-in compares every pair. With much smaller figures,
+# one small product or sort would keep a whole solve out of its kernel.
 _LARGEST_PRODUCT, _LONGEST_SORT = 2**15, 512
 
-# XLA splits a reduction of more than 32 entries. Beyond 128, that is faster to run.
+# XLA splits a reduction of more than 32 entries in two, which makes a first call a third longer.
+# Beyond 128 entries it is left to do so, since the split version then runs faster.
 _SPLIT_LENGTHS = range(33, 129)
 
 _SCATTERS: dict[str, Callable[[Array, Array], Array]] = {
@@ -76,7 +78,7 @@ def stand_in_for(equation: Any) -> Callable[..., list[Array]] | None:
 
 
 def _scatter(equation: Any, operand: Array, indices: Array, updates: Array) -> list[Array]:
-    """One update at a time. The matching gather says where each goes."""
+    """A scatter, one update at a time. The matching gather says where each goes."""
     numbers, combine = equation.params["dimension_numbers"], _SCATTERS[equation.primitive.name]
     windows = (updates.shape[axis] for axis in numbers.update_window_dims)
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
@@ -93,7 +95,7 @@ def _scatter(equation: Any, operand: Array, indices: Array, updates: Array) -> l
         ),
         [1 if axis in dropped else next(windows) for axis in range(operand.ndim)],
         mode="clip" if clips else "fill",
-        fill_value=operand.size,  # an update that is out of range goes to a spare last entry
+        fill_value=operand.size,  # An update that is out of range goes to a spare last entry.
     )
     return [_put(operand.ravel(), places.ravel(), updates.ravel(), combine).reshape(operand.shape)]
 
@@ -110,7 +112,7 @@ def _put(
 
 
 def _reduction(equation: Any, operand: Array) -> list[Array]:
-    """In two halves, each of which may be small enough."""
+    """A large reduction in two halves, each of which may be small enough for a kernel."""
     axes, longest = equation.params["axes"], int(np.argmax(operand.shape))
     halves = jnp.split(operand, [operand.shape[longest] // 2], longest)
     first, second = (equation.primitive.bind(half, **equation.params) for half in halves)
@@ -139,7 +141,7 @@ def _neutral(name: str, dtype: np.dtype) -> np.ndarray:
 
 
 def _product(equation: Any, *operands: Array) -> list[Array]:
-    """A slice at a time, along the shortest axis of the result."""
+    """A matrix product, a slice at a time along the shortest axis of the result."""
     params = equation.params
     contracted, batch = params["dimension_numbers"]
     # For each axis of the result, the axis of each operand that it comes from.
@@ -171,7 +173,7 @@ def _product(equation: Any, *operands: Array) -> list[Array]:
 def _sort(equation: Any, *operands: Array) -> list[Array]:
     axis = equation.params["dimension"]
     keys = operands[0]
-    if jnp.issubdtype(keys.dtype, jnp.floating):  # unlike `top_k`, it ignores these two signs
+    if jnp.issubdtype(keys.dtype, jnp.floating):  # Unlike `top_k`, it ignores these two signs.
         keys = jnp.where(jnp.isnan(keys), jnp.nan, jnp.where(keys == 0, 0, keys))
     order = _order(sort_keys(keys), axis)
     return [jnp.take_along_axis(each, order, axis, mode="promise_in_bounds") for each in operands]

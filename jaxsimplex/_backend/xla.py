@@ -66,16 +66,16 @@ def repeat(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first
 
     if platforms.traced_for() == platforms.CPU:
         return lax.while_loop(goes_on, step, first)
-    return lax.while_loop(lambda now: _for_any_problem(goes_on(now)), several_steps, first)
+    return lax.while_loop(lambda now: for_any_problem(goes_on(now)), several_steps, first)
 
 
 @custom_vmap
-def _for_any_problem(holds: Array) -> Array:
+def for_any_problem(holds: Array) -> Array:
     """Whether a test holds; under `vmap`, whether it holds for any member of the batch."""
     return holds.any()
 
 
-_for_any_problem.def_vmap(lambda size, is_batched, holds: (_for_any_problem(holds), False))
+for_any_problem.def_vmap(lambda size, is_batched, holds: (for_any_problem(holds), False))
 
 
 def quick_options() -> dict[str, Any]:

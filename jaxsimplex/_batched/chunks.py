@@ -36,7 +36,7 @@ class _Record:
     tree: Any
     key_kinds: list[Any]
     weak_types: list[bool]
-    # Whether a call that only guesses is known not to do.
+    # Whether guesses alone are known not to be enough, so that the cuts must be compiled.
     needs_cuts: bool = False
     shows_copies: bool = False
     capacity: int = 0
@@ -51,7 +51,7 @@ class Runner:
         self._loop, self._one = jit_with(function, _loop), jit_with(function, _one)
 
     def in_one_call(self, job: Job, count: int, leaves: list[Any]) -> Any:
-        """For arguments that the host cannot read."""
+        """Run the chunks in a compiled loop. This is for arguments that the host cannot read."""
         leaves = [replicated(owned(leaf)) for leaf in leaves]
         # Inside `jit` only a constraint can move data, and outside it only a transfer.
         if job.is_placed and not is_staging():
@@ -61,7 +61,7 @@ class Runner:
         return self._loop((job, count), leaves)
 
     def in_many_calls(self, job: Job, count: int, leaves: list[Any], progress: bool) -> Any:
-        """For concrete arguments. Between calls the host shows progress and hears Ctrl-C."""
+        """Run each chunk by a call from the host, which can show progress and hear Ctrl-C."""
         shapes, only_guess = job.shapes(leaves), job.mesh.size == 1
         traced, record = self._traced(job, only_guess, shapes)
         if record.needs_cuts:
@@ -75,7 +75,8 @@ class Runner:
         workers = num_cores() if job.is_on_one_cpu else 1
         size = sizes.choose(job, count, workers, record.capacity, list(record.compiled))
         while size not in record.compiled:
-            # Compiled on this thread, since a setting made in a `with` block reaches no other.
+            # It is compiled on this thread, since a setting made in a `with` block reaches no
+            # other.
             call = jax.jit(functools.partial(_chunk, self._one, job, only_guess))
             chunk = call.trace(job.shapes(leaves, size * job.mesh.size))
             compiled = chunk.lower().compile()
@@ -131,7 +132,7 @@ def _chunk(one: Callable[..., Any], job: Job, only_guess: bool, leaves: list[Any
 
 def _loop(function: Callable[..., Any], static: tuple[Job, Any], leaves: list[Any]) -> Any:
     job, count = static
-    # Jitted, so that the trace which is read below is the one that runs.
+    # It is jitted so that the trace which is read below is the one that runs.
     one = jax.jit(functools.partial(job.call, function))
     call = functools.partial(job.vmapped, one)
     shapes, leaves = job.shapes(leaves), job.replace_mapped(jnp.moveaxis, leaves, 0)
@@ -160,7 +161,7 @@ def _loop(function: Callable[..., Any], static: tuple[Job, Any], leaves: list[An
 
 
 def _restored(array: Any, kind: Any, is_weak: bool) -> Any:
-    if is_weak and not array.weak_type:  # `full_like` is the one public way to make an array weak
+    if is_weak and not array.weak_type:  # Only `full_like` can make a weak array in public.
         like = array.dtype.type(0).item()
         return jax.vmap(functools.partial(lax.full_like, like))(array.ravel()).reshape(array.shape)
     return as_key(array, kind)

@@ -13,12 +13,12 @@ from jaxsimplex._pytrees import as_key, hide, reveal
 
 _jitted_by_function: dict[tuple[int, Any], Any] = {}
 _single_device: Any = getattr(jax.sharding, "make_single_device_sharding", None)
-_single_device = _single_device or jax.sharding.SingleDeviceSharding  # its name in older JAX
+_single_device = _single_device or jax.sharding.SingleDeviceSharding  # Older JAX has this name.
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Hashable, so that equal jobs share a compilation."""
+    """The static part of a call. It is hashable, so that equal jobs share a compilation."""
 
     tree: Any
     axes: tuple[int | None, ...]
@@ -39,7 +39,7 @@ class Job:
         return PartitionSpec() if axis is None else PartitionSpec(self.mesh.axis_names)
 
     def sharding(self, axis: int | None) -> Any:
-        """None for the default device, so that results are not bound to it."""
+        """Where a leaf goes. It is None for the default device, so that results are not bound."""
         if self.mesh.size > 1:
             return NamedSharding(self.mesh, self.spec(axis))
         return _single_device(self.mesh.devices[0]) if self.is_placed else None
@@ -93,7 +93,7 @@ def jit_with(function: Callable[..., Any], runner: Callable[..., Any]) -> Any:
     if key not in _jitted_by_function:
         try:
             reference = weakref.ref(function, lambda _: _jitted_by_function.pop(key, None))
-        except TypeError:  # it takes no weak reference, so this wrapping shares nothing
+        except TypeError:  # It takes no weak reference, so this wrapping shares nothing.
             return jax.jit(functools.partial(runner, function), static_argnums=0)
 
         def batched(static: Any, leaves: list[Any]) -> Any:

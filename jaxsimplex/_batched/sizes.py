@@ -6,8 +6,10 @@ from typing import Any
 from jaxsimplex._batched.job import Job
 from jaxsimplex._primitives import all_equations, is_named_axis
 
-# A CPU wants calls short enough to share out and to interrupt. An accelerator wants the whole
-# batch, as far as memory allows.
+# The most problems in a call, by whether the device is a CPU; and the most bytes of data in a
+# CPU's. With more, its calls could not be shared out evenly, or interrupted. With far fewer, the
+# host's work between calls would show. An accelerator wants the whole batch, as far as memory
+# allows.
 _MOST_PROBLEMS, _MOST_DATA = {True: 2**8, False: 2**20}, 2**25
 # The bytes of a device that does not state its memory, as a CPU does not.
 _UNSTATED_MEMORY = 2**32
@@ -15,8 +17,12 @@ _UNSTATED_MEMORY = 2**32
 # compiled for a GPU hold 3 to 7. Too few would cost a second compilation, and too many some speed.
 _LIVE_ARRAYS = 8
 # A solve's work is about its number of variables times its largest array. This much takes 0.1 s.
+# With more in a call, Ctrl-C and the progress bar would lag. With far less, small calls would be
+# slow.
 _MOST_WORK = 2**24
-# A size that is already compiled is used again if it needs no more calls than this for each core.
+# A size that is already compiled is used again if it needs no more calls than this for each core,
+# by whether the device is a CPU. With fewer, most new batch sizes would compile. With more, they
+# would crawl.
 _MOST_CALLS = {True: 32, False: 4}
 
 
@@ -33,7 +39,7 @@ def shows_copies(jaxpr: Any) -> bool:
 
 
 def capacity(job: Job, shapes: list[Any], jaxpr: Any, is_interruptible: bool) -> int:
-    """The most, as far as the trace of one problem of these shapes can tell."""
+    """The most problems in a call, as far as the trace of one of these shapes can tell."""
     if shows_copies(jaxpr):
         return 1
     equations, is_cpu = list(all_equations(jaxpr)), job.platform == "cpu"
@@ -62,14 +68,17 @@ def _power_of_two(most: int) -> int:
 
 
 def _num_variables(equation: Any) -> int:
-    """Those of a solve, or 1. The call that differentiates a solve returns no status."""
+    """The number of variables if this is a solve, or else 1.
+
+    The call that differentiates a solve returns no status, and does not count.
+    """
     results = [variable.aval for variable in equation.outvars]
     is_solve = equation.primitive.name == "jaxsimplex" and any(r.dtype == "int32" for r in results)
     return results[0].size if is_solve else 1
 
 
 def choose(job: Job, count: int, workers: int, capacity: int, compiled: list[int]) -> int:
-    """One that is `compiled` if it will do. Compiling costs more than a chunk's spare rows."""
+    """A chunk size. One that is `compiled` is preferred, since spare rows cost little."""
     is_cpu, share = job.platform == "cpu", math.ceil(count / job.mesh.size / workers)
     wanted = min(2 ** (math.ceil(share / (4 if workers > 1 else 1)) - 1).bit_length(), capacity)
     least, most = min(share / _MOST_CALLS[is_cpu], wanted), max(8 * wanted, _MOST_PROBLEMS[True])

@@ -25,13 +25,10 @@ def run_in_threads(
     run: Callable[[int], bool], count: int, stride: int, workers: int, progress: bool
 ) -> bool:
     """Whether `run(first)` is true for every chunk. A failure or Ctrl-C drops the rest."""
-    pool, firsts, bar = (
-        concurrent.futures.ThreadPoolExecutor(workers),
-        range(0, count, stride),
-        None,
-    )
+    pool = concurrent.futures.ThreadPoolExecutor(workers)
+    firsts, bar = range(0, count, stride), None
     try:
-        if progress:  # even a disabled bar starts a thread
+        if progress:  # Even a disabled bar would start a thread.
             from tqdm import tqdm
 
             bar = tqdm(total=count, unit="problem")

@@ -13,11 +13,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxsimplex._batched.job import Job, default_device
 from jaxsimplex._pytrees import home_of, replicated
 
+# XLA copies any array that does not begin at a multiple of this many bytes.
 _ALIGNMENT = 64
 
 
 class Route:
-    """NumPy cuts and joins what is in the host's memory, since it needs no compiling for that."""
+    """The way that one batch travels. It is `held` if some of its data are on an accelerator.
+
+    Such data are cut and joined where they are. Others are left to NumPy, which needs no compiling.
+    """
 
     def __init__(self, job: Job, leaves: list[Any], count: int, stride: int, results: Any) -> None:
         self.job, self.count, self.stride = job, count, stride
@@ -36,8 +40,8 @@ class Route:
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
     def allowance(self) -> Any:
-        """Rows of NumPy arrays travel on purpose, and faster than by `device_put`."""
-        if self.job.is_on_one_cpu:  # the general guard costs a tenth of a tiny QP's time
+        """A block that allows the transfers of NumPy rows, which are faster than `device_put`."""
+        if self.job.is_on_one_cpu:  # The general guard costs a tenth of a tiny QP's time.
             return jax.transfer_guard_host_to_device("allow")
         is_sent = any(isinstance(source, np.ndarray) for source in self.sources)
         return jax.transfer_guard("allow") if is_sent else contextlib.nullcontext()
@@ -83,7 +87,7 @@ class Route:
 
 
 def padded(array: Any, multiple: int) -> Any:
-    """With its last row repeated, up to a multiple of so many rows."""
+    """The array with its last row repeated, up to a multiple of so many rows."""
     module, missing = np if isinstance(array, np.ndarray) else jnp, -len(array) % multiple
     return module.concatenate([array, array[-1:].repeat(missing, 0)]) if missing else array
 

@@ -1,1 +1,11 @@
-"""What the certificate gives: the exact solution, multipliers and derivatives."""
+"""The derivatives of a solution by the problem's parameters θ, by the implicit function theorem.
+
+At the solution, the Lagrangian L of the active pieces is stationary in all of the unknowns u, which
+are x and the multipliers. It must stay so as θ changes. Therefore
+
+    d value = ∂L/∂θ · dθ,        (∂²L/∂u²) du = -(∂²L/∂u ∂θ) dθ.
+
+`conditions` has L, and solves that linear system with the directions that Newton's method left.
+`multipliers` puts the multipliers in the user's terms. `rule` gives all of it to JAX as a
+`custom_jvp`, and makes a derivative NaN where the conditions were not verified.
+"""

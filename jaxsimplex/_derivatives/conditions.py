@@ -1,4 +1,11 @@
-"""The optimality conditions of the pieces that meet at the solution, and their linear system."""
+"""The optimality conditions of the pieces that meet at the solution, and their linear system.
+
+    L = level + Σ weightⱼ (pieceⱼ(x) - level, if it is the objective's) + ν · h(x) + pins · (x -
+    bound)
+
+The conditions are that the gradient of L by all the unknowns is zero. If the objective has no
+pieces, it stands in place of the level.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,82 +18,78 @@ from jax.typing import ArrayLike
 
 from jaxsimplex._arrays import dot, where, zeros_like
 from jaxsimplex._backend.linalg import Inverse, invert
-from jaxsimplex._newton.local import has_hessian, has_level, piece_values
-from jaxsimplex._newton.optimum import Optimum
-from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, span_of
-from jaxsimplex._oracle.setting import Setting
-from jaxsimplex._problem.problem import Problem, hoisted
+from jaxsimplex._newton.evaluation import has_hessian, has_level, piece_values
+from jaxsimplex._newton.optimality import KKTPoint
+from jaxsimplex._newton.polish import Polished
+from jaxsimplex._problem import functions
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.rows import NO_ROW, OBJECTIVE, span_of
+from jaxsimplex._problem.space import SearchSpace
 
 
 class Unknowns(NamedTuple):
-    """The solution and its multipliers; or the Lagrangian's derivative by each, which is zero."""
+    """The solution and its multipliers; or the Lagrangian's derivative by each of them."""
 
     x: Array
-    # What the objective's pieces lie below, if it has several.
     level: Array
     weights: Array
-    # For the equalities of the basis, and for the variables whose two bounds are equal.
+    # The multipliers of the basis's equalities, and of the variables whose two bounds are equal.
     equalities: Array
     pins: Array
 
 
 class Basis(NamedTuple):
-    """Which equalities were solved, and the inverse of their matrix in the variables solved for."""
+    """The equalities that are not redundant, and their matrix in the variables solved for."""
 
-    picks: Array
+    # This picks those equalities out of a vector of all of them.
+    selector: Array
     inverse: Inverse
 
 
-class Certificate(NamedTuple):
-    """Weighted pieces that prove a solution optimal."""
+class KKTSystem(NamedTuple):
+    """The conditions at one solution, and all that is needed to solve their linear system."""
 
-    optimum: Optimum
-    setting: Setting
+    point: KKTPoint
+    space: SearchSpace
     basis: Basis
     unknowns: Unknowns
     is_solved: Array
 
 
-def certificate_of(
-    problem: Problem, optimum: Optimum, setting: Setting, value: Array, is_solved: Array
-) -> Certificate:
-    subspace, matrix = setting.subspace, setting.equalities.matrix
-    picks = jax.nn.one_hot(subspace.sources, len(matrix), dtype=matrix.dtype)
-    square = dot(dot(picks, matrix), subspace.solved.T)
-    basis = Basis(picks, invert(square) if square.size else Inverse(square, square))
-    zeros = jnp.zeros_like(subspace.offsets), jnp.zeros_like(optimum.x)
-    # Or a problem that is masked would still spread NaN through reverse mode.
-    is_solved &= jnp.isfinite(optimum.weights.sum() + optimum.directions.sum())
-    weights = where(is_solved, optimum.weights, 0)
-    unknowns = Unknowns(optimum.x, value, weights, *zeros)
-    found = Certificate(optimum, setting, basis, unknowns, is_solved)
-    multipliers, pins = balance(setting, basis, conditions(problem, found, unknowns)[1].x)
-    return found._replace(unknowns=unknowns._replace(equalities=multipliers, pins=pins))
+def system_of(problem: Problem, polished: Polished) -> KKTSystem:
+    result, space, point, is_solved = polished
+    subspace, matrix = space.subspace, space.equalities.matrix
+    selector = jax.nn.one_hot(subspace.sources, len(matrix), dtype=matrix.dtype)
+    square = dot(dot(selector, matrix), subspace.basic_selector.T)
+    basis = Basis(selector, invert(square) if square.size else Inverse(square, square))
+    # A NaN in these would spread through reverse mode, even from a problem that the user masks.
+    is_solved &= jnp.isfinite(point.weights.sum() + point.directions.sum())
+    zeros = jnp.zeros_like(subspace.offsets), jnp.zeros_like(point.x)
+    unknowns = Unknowns(point.x, result.value, where(is_solved, point.weights, 0), *zeros)
+    system = KKTSystem(point, space, basis, unknowns, is_solved)
+    multipliers, pins = balance(space, basis, conditions(problem, system, unknowns)[1].x)
+    return system._replace(unknowns=unknowns._replace(equalities=multipliers, pins=pins))
 
 
-def balance(setting: Setting, basis: Basis, force: Array) -> tuple[Array, Array]:
-    """The multipliers of equalities and pins that cancel a force on the variables that they fix."""
-    multipliers = jnp.zeros(0, force.dtype)
-    if len(basis.picks):
-        multipliers = -basis.inverse.solve_transposed(dot(setting.subspace.solved, force))
-        force += dot(dot(multipliers, basis.picks), setting.equalities.matrix)
-    return multipliers, where(setting.lower == setting.upper, -force, 0)
+def balance(space: SearchSpace, basis: Basis, gradient: Array) -> tuple[Array, Array]:
+    """The multipliers of equalities and pins that cancel a gradient in the variables they fix."""
+    multipliers = jnp.zeros(0, gradient.dtype)
+    if len(basis.selector):
+        multipliers = -basis.inverse.solve_transposed(dot(space.subspace.basic_selector, gradient))
+        gradient += dot(dot(multipliers, basis.selector), space.equalities.matrix)
+    return multipliers, where(space.lower == space.upper, -gradient, 0)
 
 
-# Jitted, so that its three uses share one trace.
+# It is jitted so that its three uses share one trace.
 @jax.jit
-def conditions(
-    problem: Problem, certificate: Certificate, unknowns: Unknowns
-) -> tuple[Array, Unknowns]:
+def conditions(problem: Problem, system: KKTSystem, unknowns: Unknowns) -> tuple[Array, Unknowns]:
     """The Lagrangian, and its gradient."""
-    problem = hoisted(problem).with_structure(is_polish=True)
-    setting, pieces = certificate.setting, certificate.optimum.pieces
+    problem = problem.hoisted().with_structure(is_polish=True)
+    space, pieces = system.space, system.point.pieces
     names = ["objective"] * has_level(problem) + ["constraints", "bounds", "walls"]
     names = [name for name in names if span_of(problem, name)[1]]
     # A pinned variable follows the bound that presses on it.
-    lower, upper = problem.parameters.lower, problem.parameters.upper
-    pinned = where(certificate.unknowns.pins > 0, upper, lower)
+    pinned = where(system.unknowns.pins > 0, problem.parameters.upper, problem.parameters.lower)
 
     def lagrangian(unknowns: Unknowns) -> tuple[Array, Array]:
         x, level, weights, multipliers, pins = unknowns
@@ -95,44 +98,44 @@ def conditions(
         total += dot(weights, heights)
         if problem.num_equalities:
             misses = functions.values(problem, "equalities", x)
-            total += dot(dot(multipliers, certificate.basis.picks), misses)
-        total += dot(pins, where(setting.lower == setting.upper, x - pinned, 0))
+            total += dot(dot(multipliers, system.basis.selector), misses)
+        total += dot(pins, where(space.lower == space.upper, x - pinned, 0))
         return total, total
 
     differentiate = jax.jacfwd if functions.needs_forward_mode(problem) else jax.grad
     return differentiate(lagrangian, has_aux=True)(unknowns)[::-1]
 
 
-def respond(
+def solve_linear_system(
     problem: Problem,
-    certificate: Certificate,
+    system: KKTSystem,
     times_matrix: Callable[[Unknowns], Unknowns],
     error: Unknowns,
 ) -> Unknowns:
     """The change of the unknowns that cancels an error in the conditions.
 
-    Each correction settles one more part: the equalities and pins, then x, the weights, and the
-    remaining multipliers. With no Hessian the weights do not wait for x, so two settle them all.
-    Later ones refine the earlier parts. A force along a level direction, where the solution would
-    jump, is dropped.
+    It is found by corrections, each of which settles one more part: the equalities and pins, then
+    x, the weights, and the remaining multipliers. With no Hessian the weights do not wait for x, so
+    two settle them all. Later corrections refine the earlier parts. Along a flat direction, a slope
+    would make the solution jump, which no derivative can express. That part of the error is
+    dropped.
     """
-    (x, pieces, _, directions, is_free, *_), setting, basis, *_ = certificate
-    subspace, is_real, has_level = setting.subspace, pieces.row != NO_ROW, is_free.size > x.size
+    (x, pieces, _, directions, is_free, *_), space, basis, *_ = system
+    subspace, is_real = space.subspace, pieces.row != NO_ROW
 
     def corrected(change: Unknowns, has_begun: ArrayLike) -> tuple[Unknowns, None]:
-        made = lax.cond(has_begun, times_matrix, zeros_like, change)
-        left = jax.tree.map(jnp.add, error, made)
-        move = -where(setting.lower == setting.upper, left.pins, 0)
-        if len(basis.picks):
-            missed = left.equalities + dot(basis.picks, dot(setting.equalities.matrix, move))
-            move -= dot(basis.inverse.solve(missed), subspace.solved)
+        left = jax.tree.map(jnp.add, error, lax.cond(has_begun, times_matrix, zeros_like, change))
+        move = -where(space.lower == space.upper, left.pins, 0)
+        if len(basis.selector):
+            missed = left.equalities + dot(basis.selector, dot(space.equalities.matrix, move))
+            move -= dot(basis.inverse.solve(missed), subspace.basic_selector)
         slopes = dot(directions, jnp.append(subspace.reduce(left.x), left.level)[: is_free.size])
         step = -dot(where(is_free, slopes, where(is_real, left.weights, 0)), directions)
         move += subspace.lift_direction(step[: x.size])
-        level = step[-1] if has_level else jnp.zeros_like(left.level)
-        more = Unknowns(move, level, -where(is_real, slopes, 0), *balance(setting, basis, left.x))
+        level = step[-1] if step.size > x.size else jnp.zeros_like(left.level)
+        more = Unknowns(move, level, -where(is_real, slopes, 0), *balance(space, basis, left.x))
         return jax.tree.map(jnp.add, change, more), None
 
     is_curved = has_hessian(problem.with_structure(is_polish=True))
-    count = 4 + bool(len(basis.picks)) if is_curved else 3
+    count = 4 + bool(len(basis.selector)) if is_curved else 3
     return lax.scan(corrected, zeros_like(error), np.arange(count) > 0)[0]

@@ -1,4 +1,10 @@
-"""The derivatives of a solve, from its optimality conditions. Reverse mode is this transposed."""
+"""A solve as a function that JAX can differentiate twice. Reverse mode is this rule, transposed.
+
+The solve itself is never differentiated. It runs once, with its gradients stopped, and leaves a
+`KKTSystem`. `_as_functions` then returns those known values as if they were functions of the
+parameters, and its own rule gives their changes. That rule calls `_as_functions` again for the
+values that it needs, which is what makes second derivatives right.
+"""
 
 import dataclasses
 import functools
@@ -12,18 +18,24 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxsimplex._arrays import where
-from jaxsimplex._batched.schedule import run
-from jaxsimplex._derivatives.certificate import multipliers_of, solve_certified
-from jaxsimplex._derivatives.conditions import Certificate, Unknowns, conditions, respond
+from jaxsimplex._arrays import select, where
+from jaxsimplex._derivatives.conditions import (
+    KKTSystem,
+    Unknowns,
+    conditions,
+    solve_linear_system,
+    system_of,
+)
+from jaxsimplex._derivatives.multipliers import conflict_of, multipliers_of
 from jaxsimplex._problem.black_box import NO_DERIVATIVE
 from jaxsimplex._problem.precision import as_given, packed, unpacked, work_on
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._pytrees import leaves_and_tree
-from jaxsimplex._report import summarize
+from jaxsimplex._result import Result, summarize
 from jaxsimplex._solution import Multipliers, Solution
+from jaxsimplex._solve import solve, solve_and_polish
 
-# `tracing` keeps the custom rules of the user's functions for one order more than this.
+# `_problem/tracing.py` keeps the custom rules of the user's functions for one order more than this.
 _MOST_ORDERS = 2
 
 
@@ -40,78 +52,90 @@ class _Outputs(NamedTuple):
 @jax.jit
 def solve_differentiably(problem: Problem) -> Solution:
     """The solution over the flat variable."""
-    return work_on(_solve, problem)
+    return work_on(_solution, problem)
 
 
-def _solve(problem: Problem) -> Solution:
+def _solution(problem: Problem) -> Solution:
     if not (problem.structure.multipliers or problem.structure.refine):
-        return summarize(problem, run(problem))
-    result, _, multipliers = solve_certified(problem, problem.structure.refine)
+        return summarize(problem, solve(problem))
+    result, _, multipliers = _solve_with_system(problem, problem.structure.refine)
     return summarize(problem, result, multipliers)
+
+
+def _solve_with_system(
+    problem: Problem, refines: bool
+) -> tuple[Result, KKTSystem, Multipliers | None]:
+    """The result, polished if it `refines`; its system; and its multipliers, if they are wanted."""
+    result, polished = solve_and_polish(problem)
+    system, multipliers = system_of(problem, polished), None
+    if problem.structure.multipliers:
+        of_solution = multipliers_of(problem, system, system.unknowns)
+        multipliers = select(polished.is_solved, of_solution, conflict_of(problem, system, result))
+    unmoved = result._replace(is_exact=result.is_exact & polished.result.is_exact)
+    return polished.result if refines else unmoved, system, multipliers
 
 
 @functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solution]:
-    (problem,), moving = primals, _moving(tangents[0])
-    if not moving:
+    (problem,), changes = primals, _nonzero(tangents[0])
+    if not changes:
         solution = solve_differentiably(problem)
         return solution, jax.tree.map(_zero_tangent, solution)
     if problem.has_black_box:
         raise TypeError(NO_DERIVATIVE)
-    return _with_changes(problem, moving)
+    return _solution_and_tangent(problem, changes)
 
 
 @jax.jit
-def _with_changes(problem: Problem, moving: dict[int, Array]) -> tuple[Solution, Solution]:
-    fixed = lax.stop_gradient(problem)
-    solution, known = work_on(_solve_and_keep, fixed)
+def _solution_and_tangent(problem: Problem, changes: dict[int, Array]) -> tuple[Solution, Solution]:
+    solution, known = work_on(_solve_and_keep, lax.stop_gradient(problem))
 
-    def outputs_of(moved: dict[int, Array]) -> _Outputs:
-        return work_on(_recall, _with_moved(problem, moved), known)
+    def outputs_of(parameters: dict[int, Array]) -> _Outputs:
+        return work_on(_recall, _with_parameters(problem, parameters), known)
 
-    (x, value, multipliers), changes = jax.jvp(outputs_of, (_at(problem, moving),), (moving,))
-    bound = _following(value, solution.lower_bound)
+    outputs, tangents = jax.jvp(outputs_of, (_parameters_at(problem, changes),), (changes,))
+    bound = _with_derivative_of(outputs.value, solution.lower_bound)
     zeros = jax.tree.map(_zero_tangent, solution)
     return (
-        dataclasses.replace(solution, x=x, value=value, lower_bound=bound, multipliers=multipliers),
-        dataclasses.replace(zeros, **changes._asdict(), lower_bound=changes.value),
+        dataclasses.replace(solution, **outputs._asdict(), lower_bound=bound),
+        dataclasses.replace(zeros, **tangents._asdict(), lower_bound=tangents.value),
     )
 
 
 @jax.custom_jvp
-def _following(value: Array, bound: Array) -> Array:
+def _with_derivative_of(value: Array, bound: Array) -> Array:
     """The bound, with the derivatives of the value."""
     return bound
 
 
-_following.defjvp(lambda primals, tangents: (_following(*primals), tangents[0]))
+_with_derivative_of.defjvp(lambda primals, tangents: (_with_derivative_of(*primals), tangents[0]))
 
 
 def _solve_and_keep(problem: Problem) -> tuple[Solution, Any]:
-    # What is computed from x would be differentiated at the wrong point, were x not refined.
-    result, certificate, multipliers = solve_certified(problem, refines=True)
-    known = certificate, _Outputs(result.x, result.value, multipliers)
+    # If x were not refined, what the user computes from it would be differentiated off the
+    # solution.
+    result, system, multipliers = _solve_with_system(problem, refines=True)
+    known = system, _Outputs(result.x, result.value, multipliers)
     return summarize(problem, result, multipliers), packed(problem, known)
 
 
 def _recall(problem: Problem, known: Any) -> _Outputs:
-    return as_given(
-        problem, _as_functions(0, problem, *unpacked(problem, lax.stop_gradient(known)))[0]
-    )
+    system, outputs = unpacked(problem, lax.stop_gradient(known))
+    return as_given(problem, _as_functions(0, problem, system, outputs)[0])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _as_functions(
-    order: int, problem: Problem, certificate: Certificate, outputs: _Outputs
+    order: int, problem: Problem, system: KKTSystem, outputs: _Outputs
 ) -> tuple[_Outputs, Unknowns]:
-    """Known values, as functions of the problem that has been differentiated `order` times."""
-    return outputs, certificate.unknowns
+    """Known values, as functions of a problem that has been differentiated `order` times."""
+    return outputs, system.unknowns
 
 
 @functools.partial(_as_functions.defjvp, symbolic_zeros=True)
 def _(order: int, primals: Any, tangents: Any) -> Any:
-    (problem, certificate, _), moving = primals, _moving(tangents[0])
-    if not moving:
+    (problem, system, _), changes = primals, _nonzero(tangents[0])
+    if not changes:
         known = _as_functions(order, *primals)
         return known, jax.tree.map(_zero_tangent, known)
     if order == _MOST_ORDERS:
@@ -120,89 +144,70 @@ def _(order: int, primals: Any, tangents: Any) -> Any:
             "finite differences of the second."
         )
     known = _as_functions(order + 1, *primals)
-    return known, _changes(problem, moving, certificate, *known)
+    return known, _tangents(problem, changes, system, *known)
 
 
-def _at(problem: Problem, places: Iterable[int]) -> dict[int, Array]:
-    leaves = jax.tree.leaves(problem.parameters)
-    return {place: leaves[place] for place in places}
-
-
-def _with_moved(problem: Problem, moved: dict[int, Array]) -> Problem:
-    leaves, tree = leaves_and_tree(problem.parameters)
-    parameters = tree.unflatten([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
-    return dataclasses.replace(problem, parameters=parameters)
-
-
-def _moving(tangent: Problem) -> dict[int, Array]:
-    """The tangents of the parameters that have one, by their place among the leaves."""
-    return {
-        place: change
-        for place, change in enumerate(jax.tree.leaves(tangent.parameters))
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-    }
-
-
-def _changes(
+def _tangents(
     problem: Problem,
-    moving: dict[int, Array],
-    certificate: Certificate,
+    changes: dict[int, Array],
+    system: KKTSystem,
     outputs: _Outputs,
     unknowns: Unknowns,
 ) -> tuple[_Outputs, Unknowns]:
-    """How the outputs and the unknowns must change to keep the conditions."""
+    """How the outputs and the unknowns must change with the parameters, to keep the conditions."""
 
-    def of_parameters(moved: dict[int, Array]) -> tuple[Array, Unknowns]:
-        return conditions(_with_moved(problem, moved), certificate, unknowns)
+    def of_parameters(parameters: dict[int, Array]) -> tuple[Array, Unknowns]:
+        return conditions(_with_parameters(problem, parameters), system, unknowns)
 
-    # Masked on the way in, so that reverse mode masks a failed problem's NaNs on the way out.
-    is_balanced = certificate.is_solved & certificate.optimum.is_balanced
-    is_verified = is_balanced & certificate.optimum.is_verified
-    masked = {place: jnp.where(is_balanced, change, 0) for place, change in moving.items()}
-    value, error = jax.jvp(of_parameters, (_at(problem, moving),), (masked,))[1]
-    change = _cancelling(problem, certificate, unknowns, error, is_verified)
+    is_balanced = system.is_solved & system.point.is_balanced
+    is_verified = is_balanced & system.point.is_verified
+    # The changes are masked on the way in, so that reverse mode masks a failure's NaNs on the way
+    # out.
+    masked = {place: jnp.where(is_balanced, change, 0) for place, change in changes.items()}
+    value, error = jax.jvp(of_parameters, (_parameters_at(problem, changes),), (masked,))[1]
+    change = _cancelling(problem, system, unknowns, error, is_verified)
     multipliers = None
     if outputs.multipliers is not None:
-        read = functools.partial(multipliers_of, problem, certificate)
-        multipliers = jax.jvp(read, (unknowns,), (change,))[1]
+        by_row = functools.partial(multipliers_of, problem, system)
+        multipliers = jax.jvp(by_row, (unknowns,), (change,))[1]
 
-    any_tangent = jnp.stack([t.sum().astype(change.x.dtype) for t in moving.values()]).sum()
+    any_tangent = jnp.stack([t.sum().astype(change.x.dtype) for t in changes.values()]).sum()
     # This factor is 1. It gives the NaN a derivative, so that second derivatives are NaN too.
     any_tangent *= 1 + jnp.sum(unknowns.weights - lax.stop_gradient(unknowns.weights))
     vector, unravel = ravel_pytree((value, change.x, multipliers))
     is_valid = where(np.arange(vector.size) == 0, is_balanced, is_verified)
     value, x, multipliers = unravel(_nan_unless(is_valid, any_tangent, vector))
     # So is this one. Where x has no derivative, it passes that NaN on to the value's second ones.
-    value *= 1 + where(
-        is_balanced & ~is_verified, jnp.sum(outputs.x - lax.stop_gradient(outputs.x)), 0
-    )
+    zero = jnp.sum(outputs.x - lax.stop_gradient(outputs.x))
+    value *= 1 + where(is_balanced & ~is_verified, zero, 0)
     return _Outputs(x, value, multipliers), change
 
 
 def _cancelling(
-    problem: Problem, certificate: Certificate, unknowns: Unknowns, error: Unknowns, is_used: Array
+    problem: Problem, system: KKTSystem, unknowns: Unknowns, error: Unknowns, is_used: Array
 ) -> Unknowns:
-    """`respond`, as a linear solve, whose matrix is what second derivatives differentiate."""
+    """`solve_linear_system`, declared as such, so that JAX can transpose and differentiate it."""
     vector, unravel = ravel_pytree(error)
-    vector = where(is_used, vector, 0)
-    linear = jax.linearize(lambda moved: conditions(problem, certificate, moved)[1], unknowns)[1]
+    linear = jax.linearize(lambda moved: conditions(problem, system, moved)[1], unknowns)[1]
 
     def times_matrix(change: Array) -> Array:
         return -ravel_pytree(linear(unravel(change)))[0]
 
-    def solve(times_matrix: Any, error: Array) -> Array:
+    def solved(times_matrix: Any, error: Array) -> Array:
         def product(change: Unknowns) -> Unknowns:
             return unravel(-times_matrix(ravel_pytree(change)[0]))
 
-        return ravel_pytree(respond(problem, certificate, product, unravel(error)))[0]
+        return ravel_pytree(solve_linear_system(problem, system, product, unravel(error)))[0]
 
-    return unravel(lax.custom_linear_solve(times_matrix, vector, solve, symmetric=True))
+    vector = where(is_used, vector, 0)
+    return unravel(lax.custom_linear_solve(times_matrix, vector, solved, symmetric=True))
 
 
 def _nan_unless(is_valid: Array, any_tangent: Array, vector: Array) -> Array:
-    """The vector, or NaN. Transposed, it gives NaN only to cotangents that are not zero.
+    """The vector, with NaN where it is not valid. Transposed, a cotangent of zero gets no NaN.
 
-    No linear map does that; `custom_linear_solve` is the public way to supply a transpose.
+    So a user can mask a failed problem. No linear map behaves like that, but `custom_linear_solve`
+    is a public way to supply any transpose.
     """
 
     def forward(_: Any, vector: Array) -> Array:
@@ -214,6 +219,26 @@ def _nan_unless(is_valid: Array, any_tangent: Array, vector: Array) -> Array:
     spread = jnp.broadcast_to(any_tangent, vector.shape)
     marks = lax.custom_linear_solve(lambda vector: vector, spread, forward, backward)
     return where(is_valid, vector, 0) + marks
+
+
+def _nonzero(tangent: Problem) -> dict[int, Array]:
+    """The tangents of the parameters that have one, by their place among the leaves."""
+    return {
+        place: change
+        for place, change in enumerate(jax.tree.leaves(tangent.parameters))
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
+
+
+def _parameters_at(problem: Problem, places: Iterable[int]) -> dict[int, Array]:
+    leaves = jax.tree.leaves(problem.parameters)
+    return {place: leaves[place] for place in places}
+
+
+def _with_parameters(problem: Problem, new: dict[int, Array]) -> Problem:
+    leaves, tree = leaves_and_tree(problem.parameters)
+    parameters = tree.unflatten([new.get(place, leaf) for place, leaf in enumerate(leaves)])
+    return dataclasses.replace(problem, parameters=parameters)
 
 
 def _zero_tangent(array: Array) -> Any:

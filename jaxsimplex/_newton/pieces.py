@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import generic_direction, where
 from jaxsimplex._backend.xla import column_extremes
-from jaxsimplex._oracle import functions
 from jaxsimplex._primitives import ARITHMETIC, KinkKind, Linearity
+from jaxsimplex._problem import functions
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._program.choices import (
     Chooser,

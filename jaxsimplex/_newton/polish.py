@@ -1,115 +1,212 @@
-"""From a solution within the tolerance to the solution itself, by Newton's method on its pieces."""
+"""From a solution within the tolerance to the solution itself, by Newton's method on its pieces.
 
-from typing import NamedTuple
+The certificate of a solve names n + 1 cuts. Each was made at a point near the solution, so the
+piece that it touches is likely to be active there, and its weight is near that piece's multiplier.
+Newton's method begins with those. Its point replaces the solve's only if that is feasible and as
+good.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsimplex._arrays import larger, ratio, smaller, take_rows, where
+from jaxsimplex._arrays import epsilon, larger, ratio, select, smaller, take_rows, where
 from jaxsimplex._backend.bits import rough_argmax
+from jaxsimplex._backend.schedule import Stage
 from jaxsimplex._newton import resolution
-from jaxsimplex._newton.factor_check import check_factor
-from jaxsimplex._newton.iterate import iterate
-from jaxsimplex._newton.local import Piece, has_level, named
-from jaxsimplex._newton.optimum import Optimum, on_bounds, optimality, optimum_of
+from jaxsimplex._newton.evaluation import Piece, Task, followed, has_level
+from jaxsimplex._newton.iterate import Iterate, iterate
+from jaxsimplex._newton.optimality import (
+    KKTPoint,
+    check_directions,
+    kkt_point_of,
+    on_bounds,
+    optimality,
+)
 from jaxsimplex._newton.pieces import (
+    choosers,
     has_opaque_kinks,
     have_all_curvature,
     onto_simple_kinks,
     recorded_at,
 )
 from jaxsimplex._newton.separation import nudged
-from jaxsimplex._newton.state import Iterate
-from jaxsimplex._newton.task import Task
-from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, is_of
-from jaxsimplex._oracle.setting import Setting
+from jaxsimplex._problem import functions
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.rows import NO_ROW, OBJECTIVE, Certificate, is_of
+from jaxsimplex._problem.space import SearchSpace
+from jaxsimplex._problem.tolerances import measure_rows, meets_equalities, size_of
+from jaxsimplex._result import Result
+
+# The polished point may exceed a constraint by this many roundings, by item size. With fewer, an
+# ill-conditioned vertex would be refused. In float32, more would reach the default `feas_tol`.
+_ROUNDINGS = {4: 16, 8: 1000}
 
 
-class Proof(NamedTuple):
-    """Cut k was made from row `rows[k]` at `points[k]`. One at least is of the objective."""
+class Polished(NamedTuple):
+    """The result at the polished point if that is as good, and what its derivatives rest on."""
 
-    points: Array
-    rows: Array
-    weights: Array
+    result: Result
+    # The polish may solve the equalities for other variables than the solve did.
+    space: SearchSpace
+    kkt_point: KKTPoint
+    is_solved: Array
 
 
-def polish(
-    problem: Problem, setting: Setting, x: Array, scale: Array, proof: Proof, is_wanted: Array
-) -> tuple[Optimum, Setting, Array, Array]:
-    """The optimum; its setting; its point, on its bounds and simple kinks; and if it is exact."""
-    problem = problem.with_structure(is_polish=True)
-    points, rows, weights = _objective_first(proof)
-    scale = where(scale > 0, scale, 1)
-    size = _size(problem, x, points[0], scale)
-    setting = _with_inner_basis(problem, setting, x, size)
-    task = Task(problem, setting, scale=scale)
-    points = jax.vmap(lambda point: nudged(task, point, size))(points)
-    own = {
-        name: where(is_of(problem, rows, name)[:, None], points, points[0])
-        for name in named(problem)
-    }
-    choices, gauge = recorded_at(problem, nudged(task, x, size), own, size)
-    seeds, weights = jax.tree.map(
-        lambda stack: stack if has_level(problem) else stack[1:], (Piece(rows, choices), weights)
+def polish(problem: Problem, result: Result, is_solved: Array) -> Polished:
+    """Polish a result that has a certificate. One that is not solved is left as it is."""
+    assert result.space is not None
+    plain = result._replace(history=None, space=None, certificate=None, kkt_point=None)
+    changes, kkt_point = _stage(problem, result._replace(history=None), is_solved)
+    polished, space = jax.tree.map(
+        lambda old, new: old if new is None else new, (plain, result.space), changes
     )
-    if not has_level(problem):
-        seeds = seeds._replace(row=where(seeds.row == OBJECTIVE, NO_ROW, seeds.row))
-    task = task._replace(gauge=gauge)
-    end = iterate(task, x, seeds, weights, is_wanted)
-
-    optimum, is_exact = _verified(task, end)
-    x = onto_simple_kinks(problem, on_bounds(problem, setting, end), gauge, resolution.tie(x))
-    x = where(is_exact, task.clipped(x), end.local.x)
-    return optimum, setting, x, is_exact
+    return Polished(polished._replace(history=result.history), space, kkt_point, is_solved)
 
 
-def _verified(task: Task, end: Iterate) -> tuple[Optimum, Array]:
-    """The optimum, marked with what its derivatives can rest on; and whether it is exact."""
-    problem, held = task.problem, end.model.cuts.piece
-    holds, is_exact = optimality(task, end)
-    # Short of the solution, the directions fit only the point that their model was made at.
-    optimum = optimum_of(end, holds, is_at_origin=holds & ~is_exact)
-    fits_slopes, fits_curvature = check_factor(task, end.model, optimum.x, optimum.weights)
-    enough = max(resolution.balance(optimum.x), resolution.of_functions(problem, optimum.x))
-    is_balanced = fits_slopes & (end.residuals.error <= enough)
-    holds &= fits_slopes & fits_curvature
-    for name in named(problem):
-        holds &= have_all_curvature(problem, name, held.choices[name])
-        if has_opaque_kinks(problem, name):
-            is_repeated = jnp.sum(held.row[:, None] == held.row[None], 1, dtype=jnp.int32) > 1
-            is_exact &= ~jnp.any(is_repeated & is_of(problem, held.row, name))
-    return optimum._replace(is_balanced=is_balanced, is_verified=holds), is_exact & holds
+def _changes(problem: Problem, result: Result, is_solved: Array) -> tuple[Any, KKTPoint]:
+    """None stands for each array that stays, since passing it through a kernel compiles a copy."""
+    space, certificate, guessed = result.space, result.certificate, result.kkt_point
+    assert space is not None and certificate is not None
+    result = result._replace(space=None, certificate=None, kkt_point=None)
+    before = result, space
+
+    def polished(is_wanted: Array) -> tuple[tuple[Result, SearchSpace], KKTPoint]:
+        kkt_point, own_space, x, is_exact = _newton(problem, space, result, certificate, is_wanted)
+        moved, is_sound = _moved_to(problem, own_space, result, x, is_exact)
+        kkt_point = kkt_point._replace(is_verified=kkt_point.is_verified & is_sound)
+        # In float32 a tie is 5e-5 wide, and on ordinary data some other kink is often that near.
+        if x.dtype.itemsize == 4 and choosers(problem):
+            no = jnp.zeros((), bool)
+            moved, kkt_point = moved._replace(is_exact=no), kkt_point._replace(is_balanced=no)
+        return (select(is_wanted, moved, result), own_space), kkt_point
+
+    if guessed is None:
+        after, kkt_point = polished(is_solved)
+    elif problem.structure.only_guess:
+        after, kkt_point = before, guessed
+    else:
+        # Under `vmap` both branches run, and then Newton's loop should end at once.
+        is_wanted = is_solved & ~result.is_exact
+        after, kkt_point = lax.cond(
+            result.is_exact, lambda _: (before, guessed), polished, is_wanted
+        )
+    return jax.tree.map(lambda old, new: None if new is old else new, before, after), kkt_point
 
 
-def _objective_first(proof: Proof) -> Proof:
+_stage = Stage("polish for derivatives and multipliers", _changes)
+
+
+def _newton(
+    problem: Problem, space: SearchSpace, result: Result, certificate: Certificate, is_wanted: Array
+) -> tuple[KKTPoint, SearchSpace, Array, Array]:
+    """The KKT point; its space; x, put on its bounds and simple kinks; and whether x is exact."""
+    problem, x = problem.with_structure(is_polish=True), result.x
+    points, rows, weights = _objective_first(certificate)
+    scale = where(result.scale > 0, result.scale, 1)
+    size = _size(problem, x, points[0], scale)
+    task = Task(problem, _solved_for_inner_variables(problem, space, x, size), scale=scale)
+    points = jax.vmap(lambda point: nudged(task, point, size))(points)
+    # A function is recorded at its own cuts' points. For the other cuts, any of its pieces will do.
+    own_points = {
+        name: where(is_of(problem, rows, name)[:, None], points, points[0])
+        for name in followed(problem)
+    }
+    choices, rates = recorded_at(problem, nudged(task, x, size), own_points, size)
+    pieces = Piece(rows, choices)
+    if not has_level(problem):  # Then the objective is no constraint, and has no direction.
+        pieces, weights = jax.tree.map(lambda stack: stack[1:], (pieces, weights))
+        pieces = pieces._replace(row=where(pieces.row == OBJECTIVE, NO_ROW, pieces.row))
+    task = task._replace(rates=rates)
+    end = iterate(task, x, pieces, weights, is_wanted)
+
+    kkt_point, is_exact = _verified(task, end)
+    x = onto_simple_kinks(problem, on_bounds(task, end), rates, resolution.tie(x))
+    return kkt_point, task.space, where(is_exact, task.within_bounds(x), end.here.x), is_exact
+
+
+def _objective_first(certificate: Certificate) -> Certificate:
     """The cuts that have weight, the objective's heaviest first, with its weights summing to 1."""
-    weights = where(proof.rows == NO_ROW, 0, larger(proof.weights, 0))
-    own = where(proof.rows == OBJECTIVE, weights, 0)
-    proof = Proof(proof.points, where(weights > 0, proof.rows, NO_ROW), ratio(weights, own.sum()))
+    points, rows, weights = certificate
+    weights = where(rows == NO_ROW, 0, larger(weights, 0))
+    own = where(rows == OBJECTIVE, weights, 0)
+    scaled = Certificate(points, where(weights > 0, rows, NO_ROW), ratio(weights, own.sum()))
     places, best = jnp.arange(own.size, dtype=jnp.int32), rough_argmax(own)
     swapped = where(places == 0, best, where(places == best, 0, places))
-    return jax.tree.map(lambda stack: take_rows(stack, swapped), proof)
+    return jax.tree.map(lambda stack: take_rows(stack, swapped), scaled)
 
 
 def _size(problem: Problem, x: Array, point: Array, scale: Array) -> Array:
-    """A variable near zero takes the others' size, or the distance over which the value doubles."""
+    """`size_of(x)`. If all of x is near zero, its unit is the distance that doubles the value."""
     value, pull_back = functions.linearize(problem, "objective", point)
     slope = jnp.abs(pull_back(jnp.ones_like(value))).max()
-    unit = larger(ratio(scale, slope, 1), jnp.abs(x).max())
-    return larger(jnp.abs(x), smaller(unit, 1))
+    return size_of(x, smaller(larger(ratio(scale, slope, 1), jnp.abs(x).max()), 1))
 
 
-def _with_inner_basis(problem: Problem, setting: Setting, x: Array, size: Array) -> Setting:
-    """With the equalities solved for variables that are far from their bounds.
+def _solved_for_inner_variables(
+    problem: Problem, space: SearchSpace, x: Array, size: Array
+) -> SearchSpace:
+    """The space with its equalities solved for variables that are far from their bounds.
 
     The others keep all of their digits, which an entropy needs of its entries near zero.
     """
     if not problem.num_equalities:
-        return setting
-    room = smaller(smaller(x - setting.lower, setting.upper - x) / size, 1)
-    preference, movable = jnp.sqrt(larger(room, resolution.probe(x))), setting.lower < setting.upper
-    subspace = setting.equalities.subspace(problem, x, movable, preference)
-    return setting._replace(subspace=subspace)
+        return space
+    room = smaller(smaller(x - space.lower, space.upper - x) / size, 1)
+    preference, movable = jnp.sqrt(larger(room, resolution.probe(x))), space.lower < space.upper
+    return space._replace(subspace=space.equalities.solved(problem, x, movable, preference))
+
+
+def _verified(task: Task, end: Iterate) -> tuple[KKTPoint, Array]:
+    """The KKT point, marked with the derivatives that it supports; and whether it is exact."""
+    problem, pieces = task.problem, end.model.tangents.piece
+    holds, is_exact = optimality(task, end)
+    # Short of the solution, the directions fit only the point that their model was made at.
+    point = kkt_point_of(end, holds, is_at_origin=holds & ~is_exact)
+    fits_slopes, fits_curvature = check_directions(task, end.model, point.x, point.weights)
+    enough = resolution.attainable(problem, resolution.balance(point.x))
+    is_balanced = fits_slopes & (end.residuals.error <= enough)
+    holds &= fits_slopes & fits_curvature
+    for name in followed(problem):
+        holds &= have_all_curvature(problem, name, pieces.choices[name])
+        if has_opaque_kinks(problem, name):
+            # Two active pieces of one row mean that x is on a kink, which may be an opaque one.
+            is_repeated = jnp.sum(pieces.row[:, None] == pieces.row[None], 1, dtype=jnp.int32) > 1
+            is_exact &= ~jnp.any(is_repeated & is_of(problem, pieces.row, name))
+    return point._replace(is_balanced=is_balanced, is_verified=holds), is_exact & holds
+
+
+def _moved_to(
+    problem: Problem, space: SearchSpace, result: Result, x: Array, is_exact: Array
+) -> tuple[Result, Array]:
+    """The result at x, if that is as good; and whether derivatives may be taken there."""
+    value, moved = functions.values(problem, "objective", x)[0], jnp.abs(x - result.x)
+    share = smaller(problem.feas_tol, _ROUNDINGS[x.dtype.itemsize] * epsilon(x))
+
+    def is_within_rounding() -> Array:
+        rows = measure_rows(problem, space, x, x, jnp.ones_like(x), moved)
+        return rows.are_met(share)[: problem.num_constraints].all()
+
+    is_feasible = jnp.all(functions.values(problem, "constraints", x) <= 0)
+    if problem.num_constraints:
+        is_feasible = lax.cond(is_feasible, lambda: is_feasible, is_within_rounding)
+    if problem.num_equalities:
+        is_feasible &= meets_equalities(problem, space, x)
+    gap = larger(problem.tol * result.scale, result.value - result.lower_bound)
+    is_sound = is_feasible & (value - result.lower_bound <= gap)
+    better = result._replace(
+        x=x,
+        value=value,
+        lower_bound=smaller(result.lower_bound, value),
+        bound_radius=larger(result.bound_radius - moved.max(), 0),
+        violation=functions.violation(problem, x),
+        is_exact=is_exact,
+    )
+    # Putting x on a kink that it was all but on may have taken it slightly off the equalities. That
+    # does not affect the derivatives, but such a point is not given as the answer.
+    misses = jnp.abs(space.subspace.lift(x) - x)
+    is_better = is_sound & jnp.all(misses <= share * (space.subspace.sizes(x) + moved))
+    is_better &= is_exact | (value <= result.value)
+    return select(is_better, better, result._replace(is_exact=jnp.zeros((), bool))), is_sound

@@ -1,4 +1,9 @@
-"""How finely Newton's method looks, as shares of a size. The figures are for float64."""
+"""How finely Newton's method looks. Each figure is a share of a size, and a power of eps.
+
+They form a ladder, in which each rung must be well clear of the one below. A figure that came too
+near the rung below would take rounding for a fact. One too near the rung above would overlook one.
+The numbers that are quoted are for float64.
+"""
 
 import numpy as np
 from jax import Array
@@ -6,31 +11,34 @@ from jax import Array
 from jaxsimplex._arrays import epsilon
 from jaxsimplex._problem.problem import Problem
 
-
-def of_functions(problem: Problem, like: Array) -> float:
-    """8e-6 if a function rounds in float32, as a nested solve may. No step can get below that."""
-    is_rough = epsilon(like) < problem.function_eps <= np.finfo(np.float32).eps
-    return 64 * problem.function_eps if is_rough else 0.0
+# No step gets a residual below this many roundings of the functions. With fewer, a function that
+# rounds in float32 would never converge. With many more, its derivatives would be needlessly rough.
+_FUNCTION_ROUNDINGS = 64
 
 
 def noise(like: Array) -> float:
-    """2e-14. A piece must exceed the model by this much of its terms, or it may be a held one."""
+    """2e-14. A piece must exceed the model by this share of its terms, or it may be no new one."""
     return epsilon(like) ** (7 / 8)
 
 
 def nudge(like: Array) -> float:
-    """2e-13. Pieces are named this far off a point, so that its ties are broken together."""
+    """2e-13. Pieces are recorded this far off a point, so that its ties are broken together."""
     return epsilon(like) ** (13 / 16)
 
 
 def residual(like: Array) -> float:
-    """2e-12. The optimality conditions hold to this. It allows for terms that cancel unseen."""
+    """2e-12. The optimality conditions hold to this, which allows for terms that cancel unseen."""
     return epsilon(like) ** (3 / 4)
 
 
 def tie(like: Array) -> float:
     """2e-10. Kinks this near pass through x. Rounded values cannot place a weak one much nearer."""
     return epsilon(like) ** (5 / 8)
+
+
+def probe(like: Array) -> float:
+    """1e-8. A move this long is well clear of the ties, and too short to show any curvature."""
+    return epsilon(like) ** (1 / 2)
 
 
 def balance(like: Array) -> float:
@@ -43,6 +51,10 @@ def factor(like: Array) -> float:
     return epsilon(like) ** (3 / 16)
 
 
-def probe(like: Array) -> float:
-    """1e-8. A move that is well clear of the ties, and shows no curvature."""
-    return epsilon(like) ** (1 / 2)
+def attainable(problem: Problem, share: float) -> float:
+    """The share, or 8e-6 if a function rounds in float32 while the solver does not.
+
+    A nested solve may do so. A function that rounds to 16 bits is too rough to be excused.
+    """
+    is_rough = epsilon(problem.start) < problem.function_eps <= np.finfo(np.float32).eps
+    return max(share, _FUNCTION_ROUNDINGS * problem.function_eps) if is_rough else share

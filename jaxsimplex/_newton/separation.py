@@ -1,4 +1,8 @@
-"""Find a cut that the model's minimum violates: among those at x, or else by asking there."""
+"""Find a tangent that the model's minimum violates, or show that there is none.
+
+The cheapest sources are tried first: the seeds; then the constraints and bounds, as linearized at
+x; and last the functions themselves, evaluated toward the minimum.
+"""
 
 import functools
 
@@ -10,133 +14,141 @@ from jaxsimplex._arrays import dot, entry, generic_direction, is_at, ratio, smal
 from jaxsimplex._backend.bits import rough_argmax
 from jaxsimplex._backend.linalg import column
 from jaxsimplex._newton import resolution
-from jaxsimplex._newton.cuts import Cut, cut_of, plane_of
-from jaxsimplex._newton.local import Local, Piece, for_slopes, named
-from jaxsimplex._newton.model import excesses
+from jaxsimplex._newton.evaluation import Evaluation, Piece, Task, followed, point_for_slopes
+from jaxsimplex._newton.model import Tangent, excesses, tangent_of, value_and_gradient
 from jaxsimplex._newton.pieces import adapted, record
-from jaxsimplex._newton.slots import WorkingSet
-from jaxsimplex._newton.task import Task
-from jaxsimplex._oracle import functions
-from jaxsimplex._oracle.rows import NO_ROW, OBJECTIVE, span_of
+from jaxsimplex._newton.working_set import WorkingSet
+from jaxsimplex._problem import functions
+from jaxsimplex._problem.rows import NO_ROW, OBJECTIVE, span_of
+
+# A piece that a probe finds must pass within this many of its roundings of the model's minimum.
+# With fewer, a piece that meets the others there would be missed. With many more, one that does not
+# would be made active.
+_MEETING_ROUNDINGS = 4
 
 
 class Separator:
-    """It tries the seeds, then the rows as linearized at x, and last the functions themselves.
-
-    Pieces are sought within `reach` of x, as a share of its size. With a reach of zero, none are.
-    """
+    """The search for one model. It seeks new pieces within `reach` of x, as a share of its size."""
 
     def __init__(
-        self, task: Task, local: Local, seeds: Cut | None, slope_sizes: Array, reach: Array
+        self, task: Task, here: Evaluation, seeds: Tangent | None, slope_terms: Array, reach: Array
     ) -> None:
-        self.task, self.local, self.seeds = task, local, seeds
-        self.slope_sizes, self.reach = slope_sizes, reach
+        self.task, self.here, self.seeds = task, here, seeds
+        self.slope_terms, self.reach = slope_terms, reach
         self.pull_back = None
-        if task.problem.num_constraints and "constraints" not in named(task.problem):
-            near = for_slopes(task.problem, local.x)
+        if task.problem.num_constraints and "constraints" not in followed(task.problem):
+            near = point_for_slopes(task.problem, here.x)
             self.pull_back = functions.linearize(task.problem, "constraints", near)[1]
 
     def violated(
-        self, move: Array, tolerated: Array, slots: WorkingSet, is_probing: Array | None
-    ) -> Cut:
-        """Its row is `NO_ROW` if there is none. Rows and bounds are passed as `tolerated`."""
-        task, x = self.task, self.local.x
-        target = task.setting.subspace.lift(x + move[: x.size])
-        ways = [functools.partial(self._row, target, tolerated)]
+        self, move: Array, tolerated: Array, active: WorkingSet, is_probing: Array | None
+    ) -> Tangent:
+        """Its row is `NO_ROW` if there is none. An excess counts beyond what is `tolerated`."""
+        task, x = self.task, self.here.x
+        target = task.space.subspace.lift(x + move[: x.size])
+        sources = [functools.partial(self._linearized_row, target, tolerated)]
         if self.seeds is not None:
-            ways.insert(0, functools.partial(_worst, self.seeds, move))
+            sources.insert(0, functools.partial(_most_violated, self.seeds, move))
         if not task.is_polish and not task.problem.forms.has_affine_rows:
-            ways.append(functools.partial(self._tangent, target, tolerated))
-        cut = ways[0]()
-        for way in ways[1:]:
-            cut = lax.cond(cut.row == NO_ROW, way, lambda same=cut: same)
-        for name in named(task.problem):
-            ask = functools.partial(self._piece, name, move, slots, is_probing)
-            cut = lax.cond((cut.row == NO_ROW) & (self.reach > 0), ask, lambda same=cut: same)
-        return cut
+            sources.append(functools.partial(self._row_at_target, target, tolerated))
+        found = sources[0]()
+        for source in sources[1:]:
+            found = lax.cond(found.row == NO_ROW, source, lambda same=found: same)
+        for name in followed(task.problem):
+            ask = functools.partial(self._piece, name, move, active, is_probing)
+            found = lax.cond((found.row == NO_ROW) & (self.reach > 0), ask, lambda same=found: same)
+        return found
 
     def _as_piece(self, row: Array) -> Piece:
-        """Any sound choices will do for the functions that a row is not of."""
+        """For the functions that a row does not belong to, any valid choices will do."""
         choices = {} if self.seeds is None else self.seeds.piece.choices
         return Piece(row, jax.tree.map(lambda stack: stack[-1], choices))
 
-    def _row(self, target: Array, tolerated: Array) -> Cut:
-        pull_back, (x, _, rows, *_) = self.pull_back, self.local
-        ahead = jnp.full_like(rows, -jnp.inf)
+    def _linearized_row(self, target: Array, tolerated: Array) -> Tangent:
+        pull_back, x, rows = self.pull_back, self.here.x, self.here.rows
+        predicted = jnp.full_like(rows, -jnp.inf)
         if pull_back is not None:
-            ahead = rows + jax.vjp(pull_back, jnp.zeros_like(rows))[1](target - x)[0]
-        excess = excesses(self.task, ahead, target) - tolerated
+            predicted = rows + jax.vjp(pull_back, jnp.zeros_like(rows))[1](target - x)[0]
+        excess = excesses(self.task, predicted, target) - tolerated
         index = rough_argmax(excess)
-        is_violated, place = entry(excess, index) > 0, index - rows.size
-        gradient = is_at(place - x.size, x.size).astype(x.dtype)
-        gradient -= is_at(place, x.size).astype(x.dtype)
+        is_violated, among_bounds = entry(excess, index) > 0, index - rows.size
+        gradient = is_at(among_bounds - x.size, x.size).astype(x.dtype)
+        gradient -= is_at(among_bounds, x.size).astype(x.dtype)
         if pull_back is not None:
-            is_due = is_violated & (place < 0)
+            is_due = is_violated & (among_bounds < 0)
             gradient = lax.cond(is_due, lambda: column(pull_back, index, rows), lambda: gradient)
         value = entry(excesses(self.task, rows, x), index)
-        cut = cut_of(self.task, self.local, self._as_piece(index + 1), x, value, gradient)
-        return cut.with_row(where(is_violated, cut.row, NO_ROW))
+        found = tangent_of(self.task, self.here, self._as_piece(index + 1), x, value, gradient)
+        return found.with_row(where(is_violated, found.row, NO_ROW))
 
-    def _tangent(self, target: Array, tolerated: Array) -> Cut:
-        """That of a row at the target. A curved row that is held has its curvature in the model."""
-        problem, setting = self.task.problem, self.task.setting
-        point = setting.place(jnp.clip(target, setting.lower, setting.upper))
-        rows, pull_back = functions.linearize(problem, "constraints", for_slopes(problem, point))
-        if functions.has_mixed_kinks(problem, "constraints"):
+    def _row_at_target(self, target: Array, tolerated: Array) -> Tangent:
+        problem, space = self.task.problem, self.task.space
+        point = space.place(jnp.clip(target, space.lower, space.upper))
+        near = point_for_slopes(problem, point)
+        rows, pull_back = functions.linearize(problem, "constraints", near)
+        if near is not point:
             rows = functions.values(problem, "constraints", point)
-        passed = tolerated[: rows.size]
+        tolerated = tolerated[: rows.size]
         if problem.forms.has_curved_rows:
-            passed = where(passed > 0, jnp.inf, passed)
-        index = rough_argmax(where(rows < jnp.inf, rows - passed, 0))
+            # An active row has its curvature in the Hessian, and so needs no second tangent.
+            tolerated = where(tolerated > 0, jnp.inf, tolerated)
+        index = rough_argmax(where(rows < jnp.inf, rows - tolerated, 0))
         plane = entry(rows, index), pull_back(is_at(index, rows.size).astype(point.dtype))
-        cut = cut_of(self.task, self.local, Piece(index + 1, {}), point, *plane)
-        is_violated = (entry(rows - passed, index) > 0) & jnp.isfinite(cut.height)
-        is_violated &= setting.is_on_branch(problem, point)
-        return cut.with_row(where(is_violated, cut.row, NO_ROW))
+        found = tangent_of(self.task, self.here, Piece(index + 1, {}), point, *plane)
+        is_violated = (entry(rows - tolerated, index) > 0) & jnp.isfinite(found.height)
+        is_violated &= space.is_on_branch(problem, point)
+        return found.with_row(where(is_violated, found.row, NO_ROW))
 
-    def _piece(self, name: str, move: Array, slots: WorkingSet, is_probing: Array | None) -> Cut:
-        """The piece that a function has toward the target, as it is at x."""
-        task, problem, x = self.task, self.task.problem, self.local.x
-        lift, size = task.setting.subspace.lift_direction, task.size_at(x)
+    def _piece(
+        self, name: str, move: Array, active: WorkingSet, is_probing: Array | None
+    ) -> Tangent:
+        """The tangent at x of the piece that a function is on, a little way toward the minimum.
+
+        While `is_probing`, the point is also moved along a generic mix of the free directions. Then
+        a piece counts if it passes through the minimum, and rises along that probe.
+        """
+        task, problem, x = self.task, self.task.problem, self.here.x
+        lift, size = task.space.subspace.lift_direction, task.size_at(x)
         way = lift(move[: x.size])
         point = x + way * smaller(ratio(self.reach, jnp.max(jnp.abs(way) / size), 1), 1)
         if is_probing is not None:
-            probe = dot(where(slots.is_free, generic_direction(move), 0), slots.directions)
+            probe = dot(where(active.is_free, generic_direction(move), 0), active.directions)
             probe *= ratio(resolution.probe(x), jnp.max(jnp.abs(probe[: x.size]) / size))
             point += where(is_probing, lift(probe[: x.size]), 0)
         rows, choices, _ = record(problem, name, nudged(task, point, size))
-        choices = adapted(problem, name, choices, self.local.ties[name], keeps_discrete=True)
+        choices = adapted(problem, name, choices, self.here.ties[name], keeps_discrete=True)
         row, others = self._as_piece(span_of(problem, name)[0] + rough_argmax(rows))
         piece = Piece(row, others | {name: choices})
-        cut = cut_of(task, self.local, piece, x, *plane_of(problem, name, piece, x))
+        found = tangent_of(task, self.here, piece, x, *value_and_gradient(problem, name, piece, x))
 
-        excess, noise = _excess_and_noise(cut, move)
+        excess, noise = _excess_and_noise(found, move)
         is_new = excess > noise
         if is_probing is not None:
-            # At a smooth minimum the gradient is rounding, and so is its rise over itself.
-            sizes = jnp.abs(cut.normal) + where(row == OBJECTIVE, self.slope_sizes, 0)
-            rises = dot(cut.normal, probe) > resolution.tie(x) * dot(sizes, jnp.abs(probe))
-            is_new = where(is_probing, rises & (excess > -4 * noise), is_new)
-        return cut.with_row(where(is_new & (excess < jnp.inf), row, NO_ROW))
+            # At a smooth minimum the gradient is mere rounding, so it is judged against its terms.
+            terms = jnp.abs(found.normal) + where(row == OBJECTIVE, self.slope_terms, 0)
+            rises = dot(found.normal, probe) > resolution.tie(x) * dot(terms, jnp.abs(probe))
+            is_new = where(is_probing, rises & (excess > -_MEETING_ROUNDINGS * noise), is_new)
+        return found.with_row(where(is_new & (excess < jnp.inf), row, NO_ROW))
 
 
 def nudged(task: Task, point: Array, size: Array) -> Array:
-    """Within the bounds, and just off any kink that it is on."""
-    point, move = task.clipped(point), resolution.nudge(point) * size * generic_direction(point)
+    """The point, within the bounds and just off any kink that it is on."""
+    point = task.within_bounds(point)
+    move = resolution.nudge(point) * size * generic_direction(point)
     if task.problem.structure.has_bounds:
-        is_outside = (point + move < task.setting.lower) | (point + move > task.setting.upper)
+        is_outside = (point + move < task.space.lower) | (point + move > task.space.upper)
         move = where(is_outside, -move, move)
-    return task.clipped(point + move)
+    return task.within_bounds(point + move)
 
 
-def _worst(cuts: Cut, move: Array) -> Cut:
-    excess, noise = _excess_and_noise(cuts, move)
-    excess = where((cuts.row != NO_ROW) & (excess > noise) & (excess < jnp.inf), excess, 0)
+def _most_violated(tangents: Tangent, move: Array) -> Tangent:
+    excess, noise = _excess_and_noise(tangents, move)
+    excess = where((tangents.row != NO_ROW) & (excess > noise) & (excess < jnp.inf), excess, 0)
     index = rough_argmax(excess)
-    cut = jax.tree.map(lambda stack: entry(stack, index), cuts)
-    return cut.with_row(where(entry(excess, index) > 0, cut.row, NO_ROW))
+    found = entry(tangents, index)
+    return found.with_row(where(entry(excess, index) > 0, found.row, NO_ROW))
 
 
-def _excess_and_noise(cut: Cut, move: Array) -> tuple[Array, Array]:
-    terms = cut.terms + dot(jnp.abs(cut.normal), jnp.abs(move))
-    return cut.height + dot(cut.normal, move), resolution.noise(move) * terms
+def _excess_and_noise(tangent: Tangent, move: Array) -> tuple[Array, Array]:
+    terms = tangent.terms + dot(jnp.abs(tangent.normal), jnp.abs(move))
+    return tangent.height + dot(tangent.normal, move), resolution.noise(move) * terms

@@ -8,21 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsimplex._arguments import DEFAULT_METHOD, parse_method, parse_radius
 from jaxsimplex._arrays import dot, entry, epsilon, is_at, select
 from jaxsimplex._backend.bits import argmax
-from jaxsimplex._methods import ellipsoid, vertices
-from jaxsimplex._methods.base import Method
-from jaxsimplex._methods.vertices import HalfSpace
-from jaxsimplex._oracle.rounding import CHARGE
-from jaxsimplex._problem.problem import DEFAULT_METHOD, parse_method, parse_radius
+from jaxsimplex._optax import vertices
+from jaxsimplex._problem.tolerances import ROUNDING_SHARE
 from jaxsimplex._problem.variables import Layout, as_real_array, concatenate, parse_variable
 from jaxsimplex._pytrees import leaves_and_tree, owned
+from jaxsimplex._simplex import ellipsoid
+from jaxsimplex._simplex.ellipsoid import CenteredCut
+from jaxsimplex._simplex.method import Method
 
 if TYPE_CHECKING:
     import optax
 
-# Cuts by the box's sides after one evaluation, for each variable. A few are nearly always enough.
+# The most cuts by the box's sides after one evaluation, for each variable. A few are nearly always
+# enough. The limit only keeps a region that rounding has spoilt from looping for ever.
 _MOST_BOX_CUTS = 100
+# A point counts as the center within this share of the region. With much less, the rounding of
+# Optax's update would move it off. With much more, a cut that missed would end the run.
+_CENTRAL = 1e-4
 
 
 class OptaxState(NamedTuple):
@@ -130,6 +135,7 @@ def as_optax(
 
 
 def _geometry(method: Method) -> Any:
+    """The module whose `enclose`, `cut` and `reach` step this method's region."""
     return ellipsoid if isinstance(method, ellipsoid.Ellipsoid) else vertices
 
 
@@ -152,18 +158,18 @@ def _advance(
     drop = jnp.where(improved & jnp.isfinite(state.best_value), state.best_value - value, 0)
     depth = value - jnp.where(feasible, best_value, 0) + dot(gradient, center - x)
     noise = eps * (
-        CHARGE * dot(jnp.abs(gradient), jnp.abs(x)) + jnp.abs(value) / 2 + jnp.abs(depth)
+        ROUNDING_SHARE * dot(jnp.abs(gradient), jnp.abs(x)) + jnp.abs(value) / 2 + jnp.abs(depth)
     )
     region, report = geometry.cut(
-        state.region, HalfSpace(gradient, depth, noise, feasible, drop), method.deep
+        state.region, CenteredCut(gradient, depth, noise, feasible, drop), method.deep
     )
     bound = jnp.where(jnp.isfinite(report.gap), best_value - report.gap, -jnp.inf)
     bound = jnp.minimum(jnp.maximum(state.lower_bound, bound), best_value)
     # Only a cut at the center can show that cuts no longer help; the first one is made elsewhere.
     central = jnp.all(
-        jnp.abs(center - x) <= geometry.reach(state.region) * 1e-4 + 4 * eps * jnp.abs(x)
+        jnp.abs(center - x) <= geometry.reach(state.region) * _CENTRAL + 4 * eps * jnp.abs(x)
     )
-    done = report.empty | (report.spent & central) | (report.gap <= 0)
+    done = report.is_empty | (report.is_spent & central) | (report.gap <= 0)
     region = _back_into_box(method, region, *state.box)
     after = OptaxState(best, best_value, bound, best_value - bound, done, region, state.box)
     state = select(finite & ~state.done, after, state)
@@ -174,6 +180,8 @@ def _advance(
 
 
 def _back_into_box(method: Method, region: Any, lower: Array, upper: Array) -> Any:
+    """The region, cut by the sides of the box until its center is inside them."""
+
     def excess(region: Any) -> Array:
         return jnp.maximum(lower - region.center, region.center - upper)
 
@@ -185,7 +193,7 @@ def _back_into_box(method: Method, region: Any, lower: Array, upper: Array) -> A
         index = argmax(excess(region))
         normal = jnp.where(is_at(index, lower.size), jnp.sign(region.center - upper), 0)
         zero = jnp.zeros((), lower.dtype)
-        cut = HalfSpace(normal, entry(excess(region), index), zero, jnp.zeros((), bool), zero)
+        cut = CenteredCut(normal, entry(excess(region), index), zero, jnp.zeros((), bool), zero)
         return _geometry(method).cut(region, cut, method.deep)[0], count + 1
 
     return lax.while_loop(is_outside, cut_by_side, (region, jnp.int32(0)))[0]

@@ -74,7 +74,7 @@ def black_box(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class BlackBox:
-    """Called by traced code, it gives one value. As a constraint, it gives its largest row."""
+    """The wrapped function. It returns only the value, and JAX gets the slope as its derivative."""
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         functools.update_wrapper(self, fn, updated=())
@@ -99,7 +99,11 @@ class BlackBox:
 
 
 def _sent_whole(leaf: Any) -> tuple[Any, np.dtype | None]:
-    """An argument as it travels. Host data that JAX would cut go as words, with their dtype."""
+    """An argument in a form that reaches the host unchanged.
+
+    JAX would cut 64-bit NumPy data to 32 bits. Those go as pairs of words, and their dtype is the
+    second result. For any other argument that is None.
+    """
     original = (_originals.get() or {}).get(id(leaf), leaf)
     if is_host_value(original):
         array = np.array(original)
@@ -114,7 +118,7 @@ _one_at_a_time = threading.RLock()
 
 @dataclasses.dataclass(frozen=True)
 class _Host:
-    """The call from flat arrays to a value and its slope, in one vector."""
+    """The call on the host, from flat arrays to one vector: the value, then its slope."""
 
     fn: Callable[..., Any] = dataclasses.field(hash=False)
     layout: Layout

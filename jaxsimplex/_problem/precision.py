@@ -1,4 +1,8 @@
-"""The problem in the dtype that the solver works in, and results in the dtype of `x0`."""
+"""Move a problem into the dtype that the solver works in, and its results back to that of `x0`.
+
+The solver works in float64 wherever the platform has it, even if JAX's 64-bit types are off. Such
+numbers must not reach the caller, who could not hold them: they leave `as_given` or `packed`.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,8 +21,9 @@ from jaxsimplex._program.recast import recast
 
 
 def work_on(function: Callable[..., Any], problem: Problem, *rest: Any) -> Any:
-    """`function` of the working problem. Floats that it returns must be `as_given` or `packed`."""
-    structure = problem.structure  # the closures below outlive this trace, so they hold no data
+    """Call `function` on the working problem. It must return its floats `as_given` or `packed`."""
+    # The closures below outlive this trace, so they must hold no data.
+    structure = problem.structure
 
     def on_platform(platform: str, problem: Problem, *rest: Any) -> Any:
         # A black box is laid out as on a CPU everywhere, but only a CPU knows that kernel.
@@ -33,7 +38,7 @@ def work_on(function: Callable[..., Any], problem: Problem, *rest: Any) -> Any:
 
 
 def _working_dtype(structure: Structure, platform: str) -> np.dtype:
-    """That which was asked for; or else float64, or that of `x0` on a platform that lacks it."""
+    """The dtype that was asked for; or else float64, or that of `x0` where float64 is lacking."""
     if structure.dtype is not None:
         return structure.dtype
     return structure.given_dtype if platform == NO_FLOAT64 else np.dtype(np.float64)
@@ -47,7 +52,7 @@ def in_dtype(problem: Problem, dtype: np.dtype) -> Problem:
         functions[name] = dataclasses.replace(getattr(structure, name), program=program)
         function_eps = max(eps, function_eps)
     narrower = min(dtype.itemsize, structure.given_dtype.itemsize)
-    # Float32 data are first read as they stand, so only rough arithmetic loosens feasibility.
+    # Float32 data are first taken as they stand, so only rough arithmetic loosens feasibility.
     arithmetic = narrower if function_eps >= np.finfo(np.float32).eps else dtype.itemsize
 
     def cast(array: Array | None, default: float | None = None) -> Any:
@@ -62,7 +67,7 @@ def in_dtype(problem: Problem, dtype: np.dtype) -> Problem:
         start=cast(problem.start),
         radius=cast(problem.radius),
         tol=cast(problem.tol, DEFAULT_TOL[narrower]),
-        aim=cast(problem.tol, DEFAULT_TOL[dtype.itemsize]),
+        target_tol=cast(problem.tol, DEFAULT_TOL[dtype.itemsize]),
         feas_tol=cast(problem.feas_tol, DEFAULT_FEAS_TOL[arithmetic]),
     )
 

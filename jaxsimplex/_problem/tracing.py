@@ -1,4 +1,4 @@
-"""Trace the user's functions, and refuse those of the wrong form.
+"""Trace the user's functions into programs, and refuse those of the wrong form.
 
 They are traced on every call. Nothing else can tell what Python code will read this time, and an
 old trace would mark the answer to an old problem as a success.
@@ -59,7 +59,8 @@ def trace(
     data, tree = leaves_and_tree(hide(args))
     shapes = [jax.ShapeDtypeStruct((layout.size,), dtype), *shapes_of(map(jax.typeof, data))]
 
-    # Weak, or JAX's leak checker would find them.
+    # The tracers that the functions were given. The references are weak, or JAX's leak checker
+    # would report them.
     inputs: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
     def of_vector(name: str) -> Callable[..., Any]:
@@ -79,7 +80,8 @@ def trace(
         for name, (jaxpr, rows) in traced.items():
             program, values = flatten(jaxpr, orders=3 if needs_hessians else 1)
             avals = (program.avals[slot] for slot in program.inputs[len(shapes) :])
-            # A weight's sign says which way it turns a term. No other sign makes a new compilation.
+            # The sign of a weight says whether its term is convex. Only these two conclusions are
+            # kept, so a change of sign that affects neither makes no new compilation.
             form = read(program, tuple(map(sign_of, values))).form
             is_mixed = form.has_mixed_kinks and not program.has_black_box
             programs[name] = Function(program, rows, is_mixed, form.is_convex)
@@ -88,7 +90,10 @@ def trace(
 
 
 def _kept(value: Any, aval: Any, inputs: Container[int]) -> Any:
-    """A closed-over value as the solve's own. A custom rule may hold one of a finished trace."""
+    """A closed-over value that the user can no longer change, and that is safe to use.
+
+    A custom derivative rule may have closed over x, or over a tracer whose trace has ended.
+    """
     if not isinstance(value, jax.core.Tracer):
         return value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
     if id(value) in inputs:
@@ -139,6 +144,7 @@ def _accepts(function: Any, count: int) -> bool:
 
 
 def _trace(name: str, function: Callable[..., Any], shapes: list[Any]) -> tuple[Any, Layout]:
+    """The jaxpr of a function with its results joined into one vector, and their layout."""
     x, layouts = shapes[0], []
 
     def as_vector(*inputs: Any) -> Array:

@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxsimplex._pytrees import has_tracers, leaves_and_tree, owned
 
+# Larger problems would run for hours, so they get an error that points to other solvers.
 MAX_VARIABLES = 1000
 
 
@@ -32,7 +33,7 @@ class Layout:
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             stop = start + math.prod(shape)
-            # Every eager solve traces this, so nothing is done that changes nothing.
+            # Every eager solve traces this, so operations that would change nothing are skipped.
             part = vector if stop - start == len(vector) else vector[start:stop]
             part = part if part.shape == shape else part.reshape(shape)
             leaves.append(part if part.dtype == dtype else part.astype(dtype))
@@ -43,7 +44,7 @@ class Layout:
 def concatenate(leaves: Sequence[Any], dtype: np.dtype) -> Any:
     """Join arrays into one vector, on the host if they all live there."""
     if not any(isinstance(leaf, jax.Array) for leaf in leaves):
-        with np.errstate(over="ignore"):  # a bound of 1e300 is infinite in float32
+        with np.errstate(over="ignore"):  # A bound of 1e300 is infinite in float32.
             return np.concatenate([np.zeros(0), *map(np.ravel, leaves)]).astype(dtype)
     if len(leaves) == 1 and leaves[0].dtype == dtype and not leaves[0].weak_type:
         return lax.reshape(leaves[0], (leaves[0].size,))

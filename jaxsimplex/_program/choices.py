@@ -76,9 +76,8 @@ class Side(Chooser):
 
     def follow(self, slots: Slots, choice: Array) -> list[Array]:
         first, *second = self.operands(slots)
-        if (
-            not second
-        ):  # A product is used because a select between z and -z transposes to two sums.
+        if not second:
+            # A product is used because a select between z and -z transposes to two sums.
             return [first * where(choice, jnp.ones((), first.dtype), -1)]
         sides = (first, *second)
         return [where(choice, *(sides[::-1] if self.instruction.name == "min" else sides))]

@@ -1,0 +1,64 @@
+"""Call the compiled solve, with as little compiling as the way that it is called allows.
+
+The cuts are most of the time to compile, and a smooth problem seldom needs them. So where the host
+can see whether a guess has failed, as in an eager or a `batched` call, they are compiled only then.
+"""
+
+import functools
+from typing import Any
+
+import jax
+
+from jaxsimplex._backend.platforms import CPU, default_platform, expecting
+from jaxsimplex._backend.xla import quick_options
+from jaxsimplex._batched.guesses import log_failure, watched_successes
+from jaxsimplex._derivatives.rule import solve_differentiably
+from jaxsimplex._newton.guess import is_guessed
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._pytrees import has_tracers, home_of, is_staging
+from jaxsimplex._result import unflattened
+from jaxsimplex._solution import Solution, Status
+
+
+def solve_compiled(problem: Problem) -> Solution:
+    home = home_of(problem)
+    with expecting(home and next(iter(home.addressable_devices))):
+        # Only the outermost `jit` may have compiler options, and only a CPU gains from these.
+        if default_platform() == CPU and not (has_tracers(problem) or is_staging()):
+            return _solve_eagerly(problem)
+        if is_guessed(problem) and (successes := watched_successes()) is not None:
+            solution = _guess_alone(problem.with_structure(only_guess=True))
+            successes.append(solution.success)
+            return solution
+        # `_jitted` is quicker to dispatch, but under `grad` it would be traced twice.
+        return _solve(problem) if is_staging() else _jitted(problem)
+
+
+def _solve_eagerly(problem: Problem) -> Solution:
+    if is_guessed(problem):
+        solution = _quickly_jitted()(problem.with_structure(only_guess=True))
+        if jax.device_get(solution.status) == Status.OPTIMAL:
+            return solution
+        log_failure()
+    solution = _quickly_jitted()(problem)
+    # Without waiting, an error in a black box would surface only when the result is read.
+    return jax.block_until_ready(solution) if problem.has_black_box else solution
+
+
+def _solve(problem: Problem) -> Solution:
+    return unflattened(problem.structure, solve_differentiably(problem))
+
+
+_jitted = jax.jit(_solve)
+
+
+@jax.jit
+def _guess_alone(problem: Problem) -> Solution:
+    """`_batched/guesses.py` knows this call by its name."""
+    return _solve(problem)
+
+
+# XLA reads its flags when it first starts, which may be after this import.
+@functools.cache
+def _quickly_jitted() -> Any:
+    return jax.jit(_solve, compiler_options=quick_options())

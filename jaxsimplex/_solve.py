@@ -1,0 +1,114 @@
+"""The whole solve: guess, then cuts, then polish.
+
+1. If the objective is smooth, Newton's method guesses the solution and tries to prove it
+   (`_newton/guess.py`). That is often the end.
+2. Otherwise the paper's method makes cuts until it has a verdict (`_simplex/loop.py`).
+3. For multipliers, derivatives or `refine=True`, Newton's method then polishes the answer into the
+   exact solution (`_newton/polish.py`).
+
+Each is a `Stage`, which knows how to run a batch of problems on each platform.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array, lax
+
+from jaxsimplex._arrays import where
+from jaxsimplex._backend.schedule import Stage
+from jaxsimplex._backend.xla import for_any_problem
+from jaxsimplex._newton.guess import Guess, guess, is_guessed
+from jaxsimplex._newton.polish import Polished, polish
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.space import prepare
+from jaxsimplex._result import Result
+from jaxsimplex._simplex import loop, verdicts
+from jaxsimplex._simplex.simplex import Simplex
+from jaxsimplex._simplex.state import Evidence, Point, Tally
+from jaxsimplex._solution import Status, has_status
+
+
+def solve(problem: Problem) -> Result:
+    """Solve to within `tol`."""
+    if not is_guessed(problem):
+        return by_cuts(problem)
+    result, guessed, needs_cuts = by_guess(problem)
+    if problem.structure.only_guess:
+        return result
+    # A batch skips this stage if none of its problems needs it.
+    return lax.cond(
+        for_any_problem(needs_cuts),
+        lambda: by_cuts_after_guess(problem, result, guessed, needs_cuts),
+        lambda: result,
+    )
+
+
+def solve_and_polish(problem: Problem) -> tuple[Result, Polished]:
+    """The result within `tol`, with its certificate; and what the polish makes of that."""
+    certifying = problem.with_structure(certify=True)
+    if problem.structure.method.is_bold:
+        result = certified = solve(certifying)
+    else:
+        # Other methods mix their cuts, and so keep no certificate. Bold steps from x find one.
+        result = solve(problem)
+        again = certifying.with_structure(method=Simplex(), history=0)
+        certified = solve(dataclasses.replace(again, start=result.x))
+        certificate = certified.certificate
+        assert certificate is not None
+        # It counts only if both solves agree.
+        weights = where(result.status == certified.status, certificate.weights, 0)
+        certificate = certificate._replace(weights=weights)
+        result = result._replace(space=certified.space, certificate=certificate)
+    is_solved = has_status(result, Status.OPTIMAL) & has_status(certified, Status.OPTIMAL)
+    return result, polish(certifying, result, is_solved)
+
+
+def _by_guess(problem: Problem) -> tuple[Result, Guess, Array]:
+    """The guess as a result, the guess itself, and whether cuts must follow."""
+    space, x, flaws = prepare(problem)
+    evidence = verdicts.first_evidence(problem, space, x, flaws)
+    guessed = guess(problem, space, ~verdicts.is_decided(evidence))
+    evidence, tally = _with_guess(problem, evidence, guessed)
+    is_proved = has_status(evidence, Status.OPTIMAL)
+    result = loop.finish(problem, space, evidence, tally, is_proved)
+    is_exact = guessed.is_exact & has_status(result, Status.OPTIMAL)
+    result = result._replace(is_exact=is_exact, kkt_point=guessed.kkt_point)
+    return result, guessed, ~verdicts.is_decided(evidence)
+
+
+def _by_cuts(problem: Problem, wrap: Callable[[Any], Any] = lambda part: part) -> Result:
+    space, state = wrap(loop.start)(problem)
+    return wrap(loop.finish)(problem, space, *loop.search(problem, space, state, wrap), None)
+
+
+def _by_cuts_after_guess(
+    problem: Problem,
+    result: Result,
+    guessed: Guess,
+    needs_cuts: Array,
+    wrap: Callable[[Any], Any] = lambda part: part,
+) -> Result:
+    """The cuts begin from x0, with the steps that the guess has left and with its point to beat."""
+
+    def cut() -> Result:
+        space, state = wrap(loop.start)(problem)
+        evidence, tally = _with_guess(problem, state.evidence, guessed)
+        state = state._replace(has_ended=~needs_cuts, evidence=evidence, tally=tally)
+        outcome = loop.search(problem, space, state, wrap)
+        found = wrap(loop.finish)(problem, space, *outcome, ~needs_cuts)
+        return found._replace(kkt_point=result.kkt_point)
+
+    return lax.cond(needs_cuts, cut, lambda: result)
+
+
+def _with_guess(problem: Problem, evidence: Evidence, guessed: Guess) -> tuple[Evidence, Tally]:
+    point = Point(guessed.x, guessed.value, guessed.terms)
+    evidence = verdicts.after_guess(problem, evidence, point, guessed.gap, guessed.scale)
+    tally = Tally(guessed.num_steps, guessed.num_evals, None)
+    return evidence._replace(certificate=guessed.certificate), tally
+
+
+by_guess = Stage("guess", _by_guess)
+by_cuts = Stage("solve", _by_cuts, has_parts=True)
+by_cuts_after_guess = Stage("solve", _by_cuts_after_guess, has_parts=True)

@@ -1,1 +1,0 @@
-"""The driver that all methods share: steps, rounds, statuses and the loop."""
