@@ -53,15 +53,16 @@ def minimize(
       radius: The half-width of the first search box, a scalar or shaped like `x0`. The box
         grows when it is too small.
       tol: The gap to stop at, relative to `max(abs(value), 1)`, and tighter for an objective
-        that varies by less than 1 over the size of `x`. By default the search aims for 1e-8,
-        and if `x0` or `dtype` is float32 it succeeds at 1e-5.
+        that varies by less than 1 over the size of `x`. The default is 1e-8, or 1e-5 if `x0` or
+        `dtype` is float32. A search that works in float64 still aims for 1e-8.
       feas_tol: How far outside a constraint `x` may lie, relative to its own size. It is used
         only if the gap cannot be closed with strictly feasible points. The default is 1e-9, and
         for float32 data what their rounding explains. It is 3e-5 if `dtype` is float32.
       max_steps: The most steps to take. The default grows as the square of the dimension.
       method: `Simplex(...)` or `Ellipsoid(...)`.
       multipliers: Also return Lagrange multipliers.
-      refine: Finish with Newton's method, which makes `x` exact. Differentiation implies it.
+      refine: Finish with Newton's method, to make `x` accurate to rounding. `Solution.exact` says
+        whether that succeeded. Differentiation implies it.
       history: The number of cuts to record. With any, there is no Newton guess.
       dtype: The dtype to work in, whatever that of `x0` and of the results. The default is
         float64, except on a platform that lacks it. No global setting is changed.
@@ -73,7 +74,7 @@ def minimize(
     >>> bool(solution.success), round(float(solution.value), 3)
     (True, 3.0)
     """
-    # Options and constants are sent from the host on purpose. No array comes back by stealth.
+    # Options and constants must be copied to the device. A guard on copies back stays as it is.
     with jax.transfer_guard_host_to_device("allow"):
         problem = parse_problem(
             objective,

@@ -1,17 +1,20 @@
 """What the library knows about each of JAX's primitives. Every analysis of a program reads this.
 
-`TABLE` gives each primitive's degree, kinks, monotonicity and domain. The sets after it group
+`TABLE` gives each primitive's linearity, kinks, monotonicity and domain. The sets after it group
 primitives for narrower questions. Other modules name a primitive only to apply a rule to it.
 
 To add a primitive:
 
 1. Give it `Facts` in `_GROUPS`. `tests/test_table.py` checks each entry against numbers, and needs
    an example call in its `CALLS` unless `lax.<name>` takes plain vectors. A primitive with no entry
-   is assumed to be the worst case, which is safe, but rules out the Newton guess.
-2. If XLA compiles it to plain arithmetic, add it to `FITS_KERNEL`, or a solve that uses it will run
-   several times slower on a CPU.
-3. If it has a kink, set `kink` to the `KinkKind` that says how it picks its piece. A new kind needs
-   a class in `_program/choices.py`, and an entry in `_CHOOSERS` of `_newton/pieces.py`.
+   is taken to be neither convex nor smooth, which is safe, but rules out any guess.
+2. Add it to `FITS_KERNEL` if XLA compiles it to a loop with no call to a library, as it does for
+   entrywise functions. Otherwise a solve that uses it runs several times slower on a CPU. If XLA
+   cannot, a solve that uses it will then fail to compile, so try one.
+3. If it has a kink, set both `kink_bend` and `kink`. Use `Bend.BOTH` unless the whole primitive is
+   convex or concave, and `KinkKind.OPAQUE` if no other kind fits. The table's test does not check
+   the kind, so test a derivative at that kink. A new kind needs a `Chooser` (`_program/choices.py`)
+   and an entry in `_CHOOSERS` of `_newton/pieces.py`.
 4. If JAX's derivative can be NaN or fail to be a subgradient, add a rule to
    `_program/subgradients.py`.
 """
@@ -187,6 +190,9 @@ def facts_of(name: str, params: dict) -> Facts:
     # A scatter with a function of its own comes from `.at[].apply`, and may do anything.
     if name == "scatter" and params.get("update_jaxpr") is not None:
         return _UNKNOWN
+    # An index that is out of range may give a number that no operand holds.
+    if name == "gather" and (params.get("fill_value") or 0) < 0:
+        return TABLE[name]._replace(keeps_sign=False)
     return TABLE.get(name, _UNKNOWN)
 
 
@@ -198,6 +204,8 @@ PLAIN_CALLS = {
     "closed_call": "call_jaxpr",
 }
 CUSTOM_CALLS = _names("custom_jvp_call custom_vjp_call")
+# JAX differentiates these by a rule, and never through the code inside them.
+HAS_OWN_RULE = CUSTOM_CALLS | {"custom_linear_solve"}
 # Code that holds one of these may not have the derivative that its operations suggest.
 NOT_DIFFERENTIATED = _names("debug_callback ffi_call io_callback pure_callback stop_gradient")
 

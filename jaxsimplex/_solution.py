@@ -84,7 +84,7 @@ class Solution:
     Attributes:
       x: The best feasible point found, structured like `x0`; failing that, the least infeasible.
       value: The objective at `x`, or inf if no feasible point was found.
-      lower_bound: A lower bound on the optimum, proved from convexity.
+      lower_bound: No feasible point within `bound_radius` of `x` has a lower value than this.
       gap: `value - lower_bound` in the working dtype, or inf if no feasible point was found.
       violation: The largest violation of a constraint, equality or bound. Like `value`, it is taken
         before `x` is rounded from the working dtype.
@@ -96,8 +96,8 @@ class Solution:
       bound_radius: How far from `x`, in the largest coordinate, `lower_bound` is proved; inf if it
         holds everywhere.
       exact: Whether the optimality conditions were verified at `x`, to rounding. Then `x`, the
-        multipliers and the derivatives are right. A converged Newton guess sets it, and so can
-        `refine=True` or differentiation. A derivative whose conditions were not verified is NaN.
+        multipliers and the derivatives are right. A guess, `refine=True` or differentiation sets
+        it, if the conditions hold and determine `x`. A derivative that was not verified is NaN.
     """
 
     x: Any

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.published import PROBLEMS
-from jaxsimplex import Status, minimize
+from jaxsimplex import Simplex, Status, minimize
 from jaxsimplex._backend.xla import STEPS_FOR_EACH_TEST
 from jaxsimplex._newton import line_search
 from jaxsimplex._simplex import loop
@@ -103,3 +103,27 @@ def test_a_failed_problem_idles_in_newtons_method(kink, monkeypatch):
     c[0, 0] = np.nan
     spoilt, solution = calls_for(tries, solve, c)
     assert solution.exact.tolist() == [False, True] and 0 < spoilt <= clean + 1
+
+
+def test_a_callback_sees_no_point_outside_the_bounds():
+    """In a batch that runs in step, the functions run even for a query that the box excludes."""
+    seen = []
+
+    @jax.custom_jvp
+    def watched(x):
+        def same(x):
+            seen.append(np.array(x))
+            return x
+
+        return jax.pure_callback(same, x, x, vmap_method="broadcast_all")
+
+    watched.defjvp(lambda primals, tangents: (watched(*primals), *tangents))
+
+    def solve(c):
+        method = Simplex(bold=False)
+        return minimize(
+            lambda x: jnp.abs(watched(x) - c).sum(), 0 * c, bounds=(0, 1), method=method
+        )
+
+    assert_solved(jax.jit(jax.vmap(solve))(np.array([[2.0, -1], [3, 0.5]])), np.array([2.0, 2]))
+    assert min(x.min() for x in seen) >= 0 and max(x.max() for x in seen) <= 1

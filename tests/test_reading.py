@@ -328,3 +328,11 @@ def test_a_rule_is_opened_only_if_its_kinks_are_real(function, num_rules, num_ki
     program = problem.structure.objective.program
     assert sum(each.name == "custom_jvp_call" for each in program.instructions) == num_rules
     assert len(read(program).kinks) == num_kinks
+
+
+def test_a_negative_fill_value_is_not_taken_for_a_sum_of_squares():
+    def ring(x):
+        return jnp.abs(jnp.take(x**2, np.array([0, 1, 9]), mode="fill", fill_value=-4.0).sum())
+
+    problem = parse_problem(ring, np.zeros(2), ())
+    assert problem.forms.objective.has_kink and not problem.structure.objective.is_plainly_convex

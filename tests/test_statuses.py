@@ -28,7 +28,7 @@ def reckless(sensible):
         origin = jnp.clip(new.start.x + radius * (4 * draws[2:4] - 2), space.lower, space.upper)
         origin = jnp.where(draws[4] < 0.3, origin, new.start.x)
         slack = jnp.where(draws[5] < 0.2, 10 ** (12 * draws[6] - 10), old.slack)
-        box = policy.make_box(problem, space, origin, radius, slack, old.weights)
+        box = policy.make_box(problem, space, origin, radius, slack, old.row_scales)
         is_moved = (draws[4] < 0.3) | (draws[5] < 0.2)
         start = jax.tree.map(lambda a, b: jnp.where(is_moved, a, b), no_cut(origin), new.start)
         is_done = (draws[7] < 0.05) | (state.num_rounds >= 60)

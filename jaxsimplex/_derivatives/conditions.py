@@ -1,10 +1,10 @@
 """The optimality conditions of the pieces that meet at the solution, and their linear system.
 
-    L = level + Σ weightⱼ (pieceⱼ(x) - level, if it is the objective's) + ν · h(x) + pins · (x -
-    bound)
+    L = level + Σ weight (piece(x) - level) + Σ weight row(x) + ν · h(x) + pins · (x - bound)
 
-The conditions are that the gradient of L by all the unknowns is zero. If the objective has no
-pieces, it stands in place of the level.
+The first sum is over the objective's active pieces. If it has no kinks, f(x) replaces that sum and
+the level. The pins are the multipliers of variables whose two bounds are equal. The conditions are
+that the gradient of L by all the unknowns is zero.
 """
 
 from collections.abc import Callable

@@ -177,7 +177,7 @@ def _tangents(
     vector, unravel = ravel_pytree((value, change.x, multipliers))
     is_valid = where(np.arange(vector.size) == 0, is_balanced, is_verified)
     value, x, multipliers = unravel(_nan_unless(is_valid, any_tangent, vector))
-    # So is this one. Where x has no derivative, it passes that NaN on to the value's second ones.
+    # This factor is also 1. If x has no valid derivative, it makes the value's second ones NaN.
     zero = jnp.sum(outputs.x - lax.stop_gradient(outputs.x))
     value *= 1 + where(is_balanced & ~is_verified, zero, 0)
     return _Outputs(x, value, multipliers), change

@@ -8,8 +8,8 @@ lower the plane only so far, for one of three reasons:
 - the objective is quadratic, and curves up along the free directions;
 - on both sides of x along each free direction, a *probe* finds a tangent that slopes back toward x.
 
-In the last two, a move along an active direction costs its multiplier, which must outweigh the
-rest.
+In the last two cases, moving off an active constraint raises the objective at the rate of its
+multiplier. That must be more than twice the slope that is left in that direction.
 """
 
 import jax.numpy as jnp

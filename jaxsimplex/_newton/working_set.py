@@ -38,7 +38,8 @@ class Hessian(NamedTuple):
 
 
 class WorkingSet(NamedTuple):
-    # One direction in each row. That of a variable which is not free is neither free nor active.
+    # One direction in each row. A variable that its bounds or the equalities fix has an unused one,
+    # for which both marks are false.
     directions: Array
     is_free: Array
     is_active: Array

@@ -31,25 +31,25 @@ DEFAULT_FEAS_TOL = {4: 3e-5, 8: 1e-9}
 
 
 class Forms(NamedTuple):
-    """What the programs show of the objective and of the constraints, which are its `rows`."""
+    """What the programs show of the objective and of the constraints."""
 
     objective: Form
-    rows: Form
+    constraints: Form
 
     @property
     def allow_guess(self) -> bool:
         """Whether the objective is smooth, and both functions have second derivatives."""
-        degree = max(self.objective.degree, self.rows.degree)
+        degree = max(self.objective.degree, self.constraints.degree)
         return not self.objective.has_kink and degree < UNKNOWN
 
     @property
     def has_curved_rows(self) -> bool:
-        return self.rows.degree > AFFINE
+        return self.constraints.degree > AFFINE
 
     @property
     def has_affine_rows(self) -> bool:
         """A piecewise affine row, such as `abs(x) - 1`, is neither affine nor curved."""
-        return self.rows.is_affine
+        return self.constraints.is_affine
 
     @property
     def has_hessian(self) -> bool:
@@ -134,7 +134,7 @@ class Problem:
 
     @property
     def has_rows(self) -> bool:
-        """Whether anything but the bounds limits x."""
+        """Whether the problem has any constraint or equality."""
         return self.num_constraints + self.num_equalities > 0
 
     @property

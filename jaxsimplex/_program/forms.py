@@ -105,7 +105,7 @@ def form_of_result(
     has_kink, curvature = bool(kink_bend), _own_curvature(program, each, operands, side)
     if is_norm:
         kink_bend, degree, has_kink = Bend.UP, max(degree, CURVED), _are_many_norms(program, each)
-    for operand, trend in zip(operands, _monotonicity(program, each, operands), strict=True):
+    for operand, trend in zip(operands, monotonicities(program, each, operands), strict=True):
         kink_bend |= _composed(operand.kink_bend, trend)
         curvature |= _composed(operand.curvature, trend)
     # The root of a convex quadratic that is never negative is convex, though the root is concave.
@@ -206,7 +206,7 @@ def _are_many_norms(program: Program, last: Instruction) -> bool:
     return (is_sum or last.name == "abs") and program.avals[last.outputs[0]].size > 1
 
 
-def _monotonicity(program: Program, each: Instruction, operands: list[Form]) -> list[int]:
+def monotonicities(program: Program, each: Instruction, operands: list[Form]) -> list[int]:
     """For each operand: 1 if the result rises with it, -1 if it falls, and 0 if that is unknown."""
     facts, signs = each.facts, [operand.sign for operand in operands]
     if facts.linearity == Linearity.PRODUCT:

@@ -14,6 +14,7 @@ from jaxsimplex._primitives import (
     CUSTOM_CALLS,
     EQUALITY_TESTS,
     EXTREMES,
+    HAS_OWN_RULE,
     UNDO_EXPONENTIALS,
     KinkKind,
     Linearity,
@@ -95,7 +96,7 @@ class Reading:
     def _moves(self, each: Instruction) -> bool:
         return not self.moving.isdisjoint(each.inputs)
 
-    def _open_bodies(self, each: Instruction) -> list["Reading"]:
+    def open_bodies(self, each: Instruction) -> list["Reading"]:
         """The bodies whose kinks can be followed one by one: those of a scan or a branch."""
         count = len(each.bodies) if each.name in ("scan", "cond") else 0
         return [self._bodies[each.outputs[0], number] for number in range(count)]
@@ -113,7 +114,7 @@ class Reading:
             if not self._moves(each):
                 continue
             found.append(each)
-            if bodies := self._open_bodies(each):
+            if bodies := self.open_bodies(each):
                 curves = any(body._backward[1] for body in bodies)
             else:
                 curves = not is_piecewise_linear(each, self._operands(each))
@@ -122,6 +123,11 @@ class Reading:
                 under_curve.update(each.inputs)
         return found[::-1], under_curve
 
+    @property
+    def sloped_instructions(self) -> list[Instruction]:
+        """In their order, the moving instructions that the outputs have a slope by."""
+        return self._backward[0]
+
     @functools.cached_property
     def kinks(self) -> dict[KinkPath, Kink]:
         """Every kink that the outputs have a slope by, in the order that they are computed in."""
@@ -129,7 +135,7 @@ class Reading:
         for each in instructions:
             if kind := self._kink_kind(each):
                 found[each.outputs[:1]] = Kink(kind, self, each, each.outputs[-1] in under_curve)
-            for number, body in enumerate(self._open_bodies(each)):
+            for number, body in enumerate(self.open_bodies(each)):
                 for path, kink in body.kinks.items():
                     num_scans = kink.num_scans + (each.name == "scan")
                     # What follows the body is not traced back into it, so the worst is assumed.
@@ -173,7 +179,7 @@ class Reading:
     def needs_forward_mode(self) -> bool:
         """Whether x passes through a `while_loop`, which has no reverse mode."""
         return any(
-            self._moves(each) and each.name not in CUSTOM_CALLS and each.has_while_loop
+            self._moves(each) and each.name not in HAS_OWN_RULE and each.has_while_loop
             for each in self.program.instructions
         )
 

@@ -64,8 +64,8 @@ class RoundBound(NamedTuple):
     is_open: Array
     # Whether the round ran toward an artificial side of its box, for a real gain.
     has_pushed: Array
-    # A gap that holds over the whole box. And the most that the drift can gain over as much again,
-    # or over the size of x if that is more.
+    # `box_gap` holds over the whole box. `fall_beyond` is the most that the drift can lower the
+    # value over one more radius of the box, or over the size of x if that gives more.
     box_gap: Array
     fall_beyond: Array
     # The next values of these two `Yardsticks`.
@@ -124,7 +124,7 @@ def _proved(problem: Problem, space: SearchSpace, state: State, ended: Round) ->
         gap=gap + extra,
         radius=where(drift > 0, bound.reach + ratio(extra, fall_over_size) * size, jnp.inf).min(),
         rounding=bound.rounding + ended.unexplained_error,
-        is_open=(is_at_side & has_pushed) | ~is_flat,
+        is_open=(is_at_side & has_pushed) | (~is_flat & (drift > 0)),
         has_pushed=has_pushed,
         box_gap=bound.box_gap,
         fall_beyond=larger(fall_over_box, fall_over_size),

@@ -1,8 +1,9 @@
 """A simplex, stored as a cone of n + 1 facets in the space of (x, level), and the bound it proves.
 
 The cone's slice at level 0 is the simplex. Its apex is the lowest point that the cuts allow. Ray i
-leaves facet i at unit speed and stays on the others, and its rise in level is that facet's weight
-yᵢ. This is a linear program's basis, with y as its dual solution:
+is the edge that lies in every facet but i, scaled so that it adds 1 to the clearance of facet i.
+Its rise in level is that facet's weight yᵢ. This is a linear program's basis, with y as its dual
+solution:
 
     Σ yᵢ normalᵢ = 0,    Σ yᵢ level_weightᵢ = 1,    gap = Σ yᵢ clearanceᵢ.
 
@@ -66,7 +67,8 @@ def corner(first: Facet, sides: BoxSides, must_be_bounded: Array) -> Cone:
     """The first cone: one cut, and the corner of the box where that cut is least.
 
     A variable along which the cut has no slope would get a weight of zero. If the simplex
-    `must_be_bounded`, some of each opposite side of the box is mixed into the cut to prevent that.
+    `must_be_bounded`, a positive multiple of each opposite side of the box is added to the cut to
+    prevent that.
     """
     size, is_upper, widths = sides.free.size, first.normal < 0, sides.below + sides.above
     signs = once(where(sides.free, where(is_upper, jnp.ones_like(widths), -1), 0))

@@ -78,7 +78,8 @@ class Observation(NamedTuple):
     # How far the best point has moved, and how far its value has fallen. Both may be zero.
     move: Array
     drop: Array
-    # Whether the functions were evaluated. If not, the box or a remembered cut excluded the query.
+    # Whether the stride should adapt. It does if the query itself gave a usable cut, and not if the
+    # search box or a remembered cut excluded it.
     is_fresh: Array
     # Cuts of other violated constraints, if the method wants to combine them with this one.
     others: Facet | None

@@ -79,9 +79,9 @@ class Box(NamedTuple):
     upper: Array
     radius: Array
     # These have an entry for each constraint, and then for each variable's bounds. A row counts as
-    # (value - slack) × weight. The weights make the violations of different rows comparable.
+    # (value - slack) × scale. The scales make the violations of different rows comparable.
     slack: Array
-    weights: Array
+    row_scales: Array
 
 
 class Cut(NamedTuple):
@@ -145,7 +145,7 @@ def ask(
     is_spared = is_outside if recalled is None else is_outside | is_recalled
 
     def of_functions() -> Cut:
-        if not (problem.num_equalities or problem.has_black_box):
+        if not (problem.num_equalities or _may_notice_its_input(problem)):
             plane = _evaluate(problem, space, box, best, point, point)
             return _as_cut(problem, space, point, plane)
         # The point is clipped, because bounds may have slack, and because under `vmap` this branch
@@ -167,13 +167,20 @@ def ask(
     return cut if recalled is None else select(is_recalled & ~is_outside, recalled, cut), ~is_spared
 
 
+def _may_notice_its_input(problem: Problem) -> bool:
+    """Whether an evaluation may do harm even if its result is discarded, as a callback's may."""
+    programs = functions.convex_programs(problem).values()
+    has_effects = not all(program.is_plain for program in programs)
+    return problem.has_black_box or (problem.structure.has_bounds and has_effects)
+
+
 def ask_most_violated(
     problem: Problem, space: SearchSpace, box: Box, best: Cut, point: Array, count: int
 ) -> Cut:
     """A stack of cuts of the `count` constraints that are violated most, by one pull-back each."""
     x = space.place(point)
     rows, gradient_of, _ = _linearize(problem, space, "constraints", best, point, x)
-    weights = box.weights[: rows.size]
+    weights = box.row_scales[: rows.size]
     excesses, indices = lax.top_k((rows - box.slack[: rows.size]) * weights, min(count, rows.size))
 
     def cut(excess: Array, index: Array) -> Cut:
@@ -192,7 +199,7 @@ def _violated_side(problem: Problem, space: SearchSpace, box: Box, x: Array) -> 
     if problem.num_equalities:
         is_in_box = ~jnp.any(free & (excess > 0))
         tier = lax.select(is_in_box, Tier.BOUNDS, tier)
-        weights = box.weights[problem.num_constraints :]
+        weights = box.row_scales[problem.num_constraints :]
         # Only the basic variables compete if x is in the box, and only the free ones if it is not.
         scores = where(free == is_in_box, -1, where(is_in_box, excess * weights, scores))
     index = rough_argmax(scores)
@@ -213,14 +220,14 @@ def _evaluate(
     if not count:
         return objective()
     rows, gradient_of, terms_of = _linearize(problem, space, "constraints", best, point, x)
-    excess = (rows - box.slack[:count]) * box.weights[:count]
+    excess = (rows - box.slack[:count]) * box.row_scales[:count]
     index = rough_argmax(excess)
 
     def constraint() -> _Plane:
-        chosen = where(is_at(index, count), box.weights[:count], 0)
+        chosen = where(is_at(index, count), box.row_scales[:count], 0)
         gradient, error = gradient_of(chosen)
         if not problem.structure.feas_tol_given:
-            charge = _SLACK_CHARGE * entry(box.slack[:count] * box.weights[:count], index)
+            charge = _SLACK_CHARGE * entry(box.slack[:count] * box.row_scales[:count], index)
             error = where(best.tier == Tier.OBJECTIVE, error + charge, error)
         value = entry(excess, index)
         plane = _plane(Tier.CONSTRAINT, 1 + index, value, gradient, extra_error=error)

@@ -4,8 +4,9 @@ These are heuristics. A mistake here can cost time or a verdict, but cannot make
 
 - A round that has reached a later tier is followed by one for that tier.
 - If a better point may lie outside the box, the box grows.
-- Any other round that ends with no verdict has *stalled*. It is followed by the paper's steps, or a
-  narrower box, or slack on the constraints, in that order.
+- Any other round that ends with no verdict has *stalled*. Then slow bold steps give way to the
+  paper's steps, or else the box narrows. Apart from that, the constraints get slack if the point is
+  infeasible or the search keeps stalling.
 """
 
 import jax.numpy as jnp
@@ -90,7 +91,7 @@ def is_finished(
 
 
 def needs_measures(state: State, best: Cut) -> Array:
-    """Whether the next round may need new slack or weights, for which the rows must be measured."""
+    """Whether the next round may need new slack or scales, for which the rows must be measured."""
     is_infeasible = (best.tier < Tier.OBJECTIVE) & (best.tier > Tier.NONE)
     return (is_infeasible & (state.num_rounds > 0)) | (state.plan.num_stalls > 1)
 
@@ -130,17 +131,17 @@ def next_round(
     radius = where(narrows, _narrower(problem, box.radius, best.x), box.radius)
     radius = where(grows, _wider(space, radius, proved.is_open, best.x), radius)
 
-    tier, slack, weights = best.tier, box.slack, box.weights
+    tier, slack, scales = best.tier, box.slack, box.row_scales
     if problem.has_rows:
         relaxes = is_stalled & (~is_feasible | (plan.num_stalls > 1))
-        tier, slack, weights, plan = _with_slack(problem, state, best, proved, rows, relaxes)
+        tier, slack, scales, plan = _with_slack(problem, state, best, proved, rows, relaxes)
 
     # The next round starts at the best point, unless that is x0 itself or has no cut.
     starts_afresh = (best.tier == Tier.NONE) | (state.num_rounds == 0)
     x = lax.cond(starts_afresh, lambda: _beside_x0(problem, space, state), lambda: best.x)
     setup = Setup(
         start=best._replace(x=x, tier=where(starts_afresh, Tier.NONE, tier)),
-        box=make_box(problem, space, x, radius, slack, weights),
+        box=make_box(problem, space, x, radius, slack, scales),
         is_least_volume=is_least_volume | (not problem.structure.method.is_bold),
     )
     gives_up = (num_stalls >= _MOST_STALLS) | (starts_afresh & (state.num_rounds >= _MOST_STARTS))
@@ -148,7 +149,7 @@ def next_round(
 
 
 def make_box(
-    problem: Problem, space: SearchSpace, origin: Array, radius: Array, slack: Array, weights: Array
+    problem: Problem, space: SearchSpace, origin: Array, radius: Array, slack: Array, scales: Array
 ) -> Box:
     """The part of the bounds within `radius` of `origin`. Basic variables keep all of theirs."""
     radius = once(larger(radius, CANCELLED * epsilon(origin) * jnp.abs(origin)))
@@ -157,7 +158,7 @@ def make_box(
         is_basic, of_bounds = space.subspace.basic, slack[problem.num_constraints :]
         lower = where(is_basic, space.lower - of_bounds, lower)
         upper = where(is_basic, space.upper + of_bounds, upper)
-    return Box(lower, upper, radius, slack, weights)
+    return Box(lower, upper, radius, slack, scales)
 
 
 def _first_radius(problem: Problem, space: SearchSpace, x0: Array) -> Array:
@@ -198,7 +199,7 @@ def _beside_x0(problem: Problem, space: SearchSpace, state: State) -> Array:
 def _with_slack(
     problem: Problem, state: State, best: Cut, proved: RoundBound, rows: RowMeasures, relaxes: Array
 ) -> tuple[Array, Array, Array, Plan]:
-    """The next round's starting tier, its slack and weights, and the plan that remembers them.
+    """The next round's starting tier, its slack and scales, and the plan that remembers them.
 
     Cuts cannot land in a feasible set that has no volume, such as a <= x <= a. Slack gives it one:
     each row may exceed zero by the plan's `relaxation` times its terms.
@@ -227,13 +228,13 @@ def _with_slack(
     # A feasible point must stay so.
     slack = where(is_feasible, larger(rows.excess, slack), slack)
 
-    # Violations are compared across rounds, so the rows are given weights only once.
-    sets_weights = rows.are_known & ~has_objective & ~plan.is_weighted
-    weights = 1 / where(rows.range > 0, rows.range, jnp.abs(rows.excess))
-    weights = where(sets_weights & (weights > 0) & (weights < jnp.inf), weights, box.weights)
+    # Violations are compared across rounds, so the rows are given scales only once.
+    sets_scales = rows.are_known & ~has_objective & ~plan.is_scaled
+    scales = 1 / where(rows.range > 0, rows.range, jnp.abs(rows.excess))
+    scales = where(sets_scales & (scales > 0) & (scales < jnp.inf), scales, box.row_scales)
 
-    # The cut at an infeasible point depends on the slack and weights, so it must be made again.
-    changes = sets_weights | (rows.are_known & (relaxes | has_objective))
+    # The cut at an infeasible point depends on the slack and scales, so it must be made again.
+    changes = sets_scales | (rows.are_known & (relaxes | has_objective))
     tier = where(changes & ~is_feasible, Tier.NONE, best.tier)
-    plan = plan._replace(relaxation=relaxation, is_weighted=plan.is_weighted | sets_weights)
-    return tier, where(changes, slack, box.slack), weights, plan
+    plan = plan._replace(relaxation=relaxation, is_scaled=plan.is_scaled | sets_scales)
+    return tier, where(changes, slack, box.slack), scales, plan

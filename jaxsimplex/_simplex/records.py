@@ -69,7 +69,7 @@ def weighted(
     certificate, best = ended.certificate, ended.best
     if certificate is None:
         return None
-    of_constraints, of_variables = jnp.split(box.weights, [problem.num_constraints])
+    of_constraints, of_variables = jnp.split(box.row_scales, [problem.num_constraints])
     # The bound of a free variable is a side of the box, which the oracle does not scale.
     of_bounds, one = where(space.subspace.free, 1, of_variables), np.ones(1, weights.dtype)
     by_row = lax.concatenate([one, of_constraints, of_bounds, of_bounds, one], 0)

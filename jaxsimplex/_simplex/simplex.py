@@ -71,8 +71,8 @@ _FULL_SHARE = 2.0
 # A cut must raise the model at the apex by this share of the gap to be worth a bold pivot. At zero,
 # pivots on rounding would spoil the rays. With much more, useful cuts would be thrown away.
 _LEAST_GAIN = 1e-4
-# The most t may be when facet p is the objective's only one. At 1 it would go, and a cone needs
-# one.
+# This is the largest t allowed when facet p is the only cut of the objective. At t = 1 that facet
+# would be removed, and nothing would bound the level.
 _MOST_T = 0.99
 # To combine cuts, a component must be this many roundings of the largest, or it may be only noise.
 _LEAST_COMPONENT = 100
@@ -101,8 +101,8 @@ class Simplex(Method):
       bold: Ask near the best point and let each cut replace a whole facet, for as long as the gap
         keeps halving. With `False`, or with `deep=False`, every step asks at the centroid and takes
         the simplex of least volume. `combine` acts on those steps.
-      newton: If the objective has no kink, begin with a guess by Newton's method, and make no more
-        cuts than prove it. It needs bold steps, so `bold=False` and `deep=False` turn it off too.
+      newton: If the objective has no kink, try Newton's method first. If its gap can be proved,
+        no cuts are made. `bold=False` and `deep=False` turn the guess off too.
     """
 
     deep: bool = True
@@ -134,7 +134,7 @@ class Simplex(Method):
         return Region(cones.corner(first, sides, is_least_volume), is_least_volume, stride, pull)
 
     def next_query(self, region: Region, inner: InnerPoint) -> tuple[Array, Array, Array]:
-        """The `query` that it returns is how far the target lies toward each facet."""
+        """Its third result is how much of each facet's clearance the whole way would use up."""
         cone, is_least_volume = region.cone, region.is_least_volume
         toward = lax.cond(is_least_volume, lambda: _to_centroid(cone), lambda: _to_target(region))
         share, way = where(is_least_volume, 1, region.stride), -dot(toward, cone.rays)

@@ -108,9 +108,9 @@ class Plan(NamedTuple):
 
     # How many rounds in this tier have ended with neither a gain nor a reason to grow the box.
     num_stalls: Array
-    # The slack that rows get, in units of their terms; and whether they have been given weights.
+    # The slack that rows get, in units of their terms; and whether they have been given scales.
     relaxation: Array
-    is_weighted: Array
+    is_scaled: Array
 
 
 class Tally(NamedTuple):

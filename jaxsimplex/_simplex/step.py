@@ -2,7 +2,8 @@
 
 1. the method chooses a point;
 2. the oracle evaluates the functions there, and returns a cut;
-3. the point becomes the best one if it is lower, or reaches a later tier;
+3. the point becomes the best one if it is lower, or passes more of the oracle's ordered tests
+   of feasibility (see `oracle.Tier`);
 4. the method cuts its region, and estimates the gap that is left.
 
 Each cut is also tested against convexity, by which it must pass below the best point.
@@ -44,9 +45,9 @@ from jaxsimplex._simplex.state import (
     target_gap,
 )
 
-# A round is given up after this many steps for each facet in which its gap has not halved; or for
-# least-volume steps, for each pair of facets. Hard problems take up to about 5. With many more, a
-# bold round that is stuck would waste them before the paper's steps take over.
+# A round ends if its gap has not halved in PATIENCE × (n + 1) bold steps, or in PATIENCE × (n + 1)²
+# least-volume steps. Hard problems take up to about 5. With many more, a bold round that is stuck
+# would waste them before the paper's steps take over.
 PATIENCE = 16
 # A round goes for this share of its target gap. The rest is left for rounding that only the final
 # sum of the cuts sees. At 1, many rounds would be repeated for want of that margin.
@@ -58,9 +59,9 @@ SHARE_OF_FALL_BEYOND = 1e-3
 # A remembered cut is used if it excludes a point this many times as far as a bold query. That takes
 # a few percent fewer evaluations than 1, and 2 wastes steps.
 _LOOK_AHEAD = 1.5
-# A cut may pass above a point by this many times eps and their terms, and by this many times its
-# extra error, with no effect. With less, ordinary rounding would be added to the gap a second time.
-# With many more, rounding that the terms fail to show would go uncounted.
+# Rounding can lift a cut above the best point. An excess is ignored up to the first figure times
+# eps × terms, plus the second times the extra error. With less, ordinary rounding would be added to
+# the gap a second time. With many more, rounding that the terms fail to show would go uncounted.
 _EXPLAINED_TERMS, _EXPLAINED_ERRORS = 4, 8
 # After a query that gave no cut, the next goes this share as far. After one that did, twice as far.
 # Shrinking by less than that doubling would let the queries cycle in and out of the domain.
@@ -255,7 +256,7 @@ def _slope_shares(setup: Setup, cut: Cut) -> Array:
 
 
 def _constraint_terms(problem: Problem, box: Box, now: Round, progress: Progress) -> Array:
-    """The terms that the constraints' share of the gap's rounding stands for."""
+    """The size of the constraints' terms in the Lagrangian, estimated from their rounding."""
     has_edges = functions.has_edges(problem, "objective", "constraints")
     if not (problem.has_rows or has_edges):
         return now.constraint_terms

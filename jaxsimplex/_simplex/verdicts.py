@@ -1,15 +1,17 @@
-"""Every status is made here. Four are claims, and each has one predicate:
+"""Every status is made here. Four of them make a claim about the problem:
 
-    OPTIMAL      the point is feasible, its gap is within tol × scale, and no direction is open
+    OPTIMAL      the point is feasible, its gap is within tol × scale, and no real slope is left
     INFEASIBLE   the worst violation has a lower bound that is well above zero
     UNBOUNDED    feasible points have fallen, without slowing down, as far as can be seen
     NOT_CONVEX   a tangent passes far above the function, or a chord far below it
 
-MAX_STEPS, NON_FINITE and PRECISION_LIMIT only admit that none of those was shown. The predicates
-read what a round has proved (`bound.py`), so they hold wherever the policy chose to look.
+MAX_STEPS, NON_FINITE and PRECISION_LIMIT only admit that none of those was shown. The claims rest
+on what a round has proved (`bound.py`), so they hold wherever the policy chose to look. A gap may
+hold only within a finite radius.
 
-`judge` gives the status after each round, and `after_guess` that of a Newton guess. At the end,
-`checked` tests the answer against the user's own functions, and may withdraw it.
+`first_evidence` gives the status of a flaw in the data, `judge` that after each round, and
+`after_guess` that of a Newton guess. At the end, `checked` tests the answer against the user's own
+functions, and may withdraw it.
 """
 
 from typing import Any
