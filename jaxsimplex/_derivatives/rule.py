@@ -163,7 +163,7 @@ def _tangents(
     is_verified = is_balanced & system.point.is_verified
     # The changes are masked on the way in, so that reverse mode masks a failure's NaNs on the way
     # out.
-    masked = {place: jnp.where(is_balanced, change, 0) for place, change in changes.items()}
+    masked = {place: _or_zero(is_balanced, change) for place, change in changes.items()}
     value, error = jax.jvp(of_parameters, (_parameters_at(problem, changes),), (masked,))[1]
     change = _cancelling(problem, system, unknowns, error, is_verified)
     multipliers = None
@@ -244,3 +244,8 @@ def _with_parameters(problem: Problem, new: dict[int, Array]) -> Problem:
 def _zero_tangent(array: Array) -> Any:
     is_float = jnp.issubdtype(array.dtype, jnp.floating)
     return jnp.zeros_like(array) if is_float else np.zeros(array.shape, jax.dtypes.float0)
+
+
+def _or_zero(is_kept: Array, array: Array) -> Array:
+    """`jnp.where` would widen a weak float32, since 64-bit types are on in here."""
+    return lax.select(is_kept, array, lax.full_like(array, 0))
