@@ -13,7 +13,7 @@ targets() {
     local wanted='not test_new_numbers_do_not_trace_again' large='netlib or QSHARE2B'
     # Rounding these data to float32 raises their optima by 0.1% to 0.3%, above the test's reference.
     if [ "$JAX_ENABLE_X64" = 0 ]; then wanted+=' and not (hinf5 or hinf7 or hinf9)'; fi
-    for file in ../shared/upcoming/test_{as_given,not_silent}.py; do
+    for file in ../shared/upcoming/test_{as_given,not_silent,large}.py; do
         if [ -f "$file" ]; then tests "$file"; fi
     done
     tests ../shared/targets/test_real.py -k "$large"

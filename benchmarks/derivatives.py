@@ -81,15 +81,15 @@ def relative_errors(found, right):
     return np.abs(found - right).reshape(count, -1).max(1) / np.abs(right).reshape(count, -1).max(1)
 
 
-def errors(name, size, count, seed, dtype, working=None):
+def errors(name, size, count, seed, dtype, working=None, **options):
     """The worse of the relative errors for each problem, and the solutions."""
     if name in untidy_derivatives.KINDS:
-        return untidy_errors(name, size, count, seed, dtype, working)
+        return untidy_errors(name, size, count, seed, dtype, working, **options)
     given, right = planted(name, size, count, seed, dtype)
 
     def derivatives(data, directions):
         def solved(theta):
-            solution = KINDS[name].solve(moved(data, directions, theta), dtype=working)
+            solution = KINDS[name].solve(moved(data, directions, theta), dtype=working, **options)
             return (solution.x, solution.value), solution
 
         return jax.jacrev(solved, has_aux=True)(jnp.zeros(PARAMETERS, dtype))
@@ -102,7 +102,7 @@ def errors(name, size, count, seed, dtype, working=None):
     return np.where(is_lone, of_value, np.maximum(of_x, of_value)), solutions
 
 
-def untidy_errors(name, size, count, seed, dtype, working):
+def untidy_errors(name, size, count, seed, dtype, working, **options):
     draw, solve = untidy_derivatives.KINDS[name]
     rng = np.random.default_rng([seed, zlib.crc32(name.encode()), size])
     data, right = jax.tree.map(
@@ -110,7 +110,7 @@ def untidy_errors(name, size, count, seed, dtype, working):
     )
 
     def solved(*data):
-        solution = solve(*data, functools.partial(jaxsimplex.minimize, dtype=working))
+        solution = solve(*data, functools.partial(jaxsimplex.minimize, dtype=working, **options))
         return solution.x, solution
 
     # A `while_loop` has no reverse mode.
@@ -128,7 +128,9 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--kinds", nargs="+", default=every, choices=every)
     parser.add_argument("--precisions", nargs="+", default=list(PRECISIONS), choices=PRECISIONS)
+    parser.add_argument("--interior", action="store_true", help="use method=Interior()")
     options = parser.parse_args()
+    method = jaxsimplex.Interior() if options.interior else jaxsimplex.Simplex()
     names = (
         "Problems",
         "Unsolved",
@@ -142,7 +144,10 @@ def main():
     is_short = False
     for precision, kind in itertools.product(options.precisions, options.kinds):
         dtype, working = PRECISIONS[precision]
-        runs = [errors(kind, n, options.count, options.seed, dtype, working) for n in options.sizes]
+        runs = [
+            errors(kind, n, options.count, options.seed, dtype, working, method=method)
+            for n in options.sizes
+        ]
         parts = ((error, solutions.success, solutions.exact) for error, solutions in runs)
         error, success, exact = map(np.concatenate, zip(*parts, strict=True))
         is_finite = ~np.isnan(error)

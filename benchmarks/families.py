@@ -229,6 +229,28 @@ def cvar_hard(scenarios=256, assets=10):
     return dataclasses.replace(cvar(scenarios, assets), name="cvar_hard", draw=draw)
 
 
+def lasso(size=32):
+    """It has twice as many rows as variables, and enough of those for the interior-point guess."""
+    weight = 0.1
+
+    def draw(rng, count):
+        A = rng.normal(size=(count, 2 * size, size)) / np.sqrt(2 * size)
+        truth = rng.normal(size=(count, size)) * (rng.random((count, size)) < 0.2)
+        return A, np.einsum("bij,bj->bi", A, truth) + 0.05 * rng.normal(size=(count, 2 * size))
+
+    def conic(A, b):
+        eye, free = sp.eye_array(size), np.full(2 * size, np.inf)
+        rows = sp.block_array([[eye, -eye], [-eye, -eye]], format="csr")
+        P = sp.block_diag([A.T @ A, 0 * eye], format="csr")
+        q = np.r_[-b @ A, np.full(size, weight)]
+        return Conic(q, rows, np.zeros(2 * size), -free, free, P, nonnegative=2 * size)
+
+    def objective(x, A, b):
+        return jnp.sum((A @ x - b) ** 2) / 2 + weight * jnp.abs(x).sum()
+
+    return Family("lasso", size, draw, objective, conic, bounds=(-np.inf, np.inf))
+
+
 FAMILIES = {
     make.__name__: make for make in (lad, lad_hard, ball, cvar, cvar_hard, eigenvalue, lp, qp)
 }

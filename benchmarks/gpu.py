@@ -68,9 +68,11 @@ CASES = {name: Case(make()) for name, make in families.FAMILIES.items()} | {
     "lad, 1 in 512 NaN": Case(families.lad(), has_bad_members=True),
     "lad, gradient": Case(families.lad(), is_gradient=True),
     "qp, gradient": Case(families.qp(), is_gradient=True),
+    "lasso": Case(families.lasso()),
+    "lasso, gradient": Case(families.lasso(), is_gradient=True),
 }
 # Float32 arithmetic has no derivatives at kinks.
-LEFT_OUT = {("lad, gradient", "float32")}
+LEFT_OUT = {("lad, gradient", "float32"), ("lasso, gradient", "float32")}
 
 
 class Program(NamedTuple):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from benchmarks import cuda
 from benchmarks.common import print_header, print_row
-from jaxsimplex import minimize
+from jaxsimplex import Simplex, minimize
 
 COUNT = 4096
 
@@ -30,7 +30,11 @@ def projection(target, A, b):
 
 
 def lasso(A, b):
-    return minimize(lambda x: jnp.sum((A @ x - b) ** 2) + jnp.abs(x).sum(), jnp.zeros(100))
+    return minimize(
+        lambda x: jnp.sum((A @ x - b) ** 2) + jnp.abs(x).sum(),
+        jnp.zeros(100),
+        method=Simplex(newton=False),
+    )
 
 
 # For each: a function of one problem, and the shapes of its data.

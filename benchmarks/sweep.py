@@ -26,6 +26,11 @@ FAULTS = ("false success", "invalid bound", "wrong verdict")
 PLAIN_KINDS = written.KINDS | untidy.KINDS
 KINDS = (*planted.KINDS, *PLAIN_KINDS)
 ADMISSIONS = (Status.PRECISION_LIMIT, Status.MAX_STEPS)
+METHODS = {
+    "on": jaxsimplex.Simplex(),
+    "off": jaxsimplex.Simplex(newton=False),
+    "interior": jaxsimplex.Interior(),
+}
 TOLERANCES = {"float32": (1e-5, 3e-5), "float64": (1e-8, 1e-9)}
 # The dtype of the data, and that to work in.
 PRECISIONS = {
@@ -106,7 +111,7 @@ def judge_untidy(held, solution, dtype, working):
 @functools.cache
 def solver(kind, guess, working):
     own = PLAIN_KINDS[kind][1] if kind in PLAIN_KINDS else functools.partial(planted.solve, kind)
-    options = {"method": jaxsimplex.Simplex(newton=guess == "on"), "dtype": working}
+    options = {"method": METHODS[guess], "dtype": working}
     minimize = functools.partial(jaxsimplex.minimize, **options)
     return jaxsimplex.batched(functools.partial(own, minimize=minimize))
 
@@ -148,7 +153,8 @@ def tallies(dtype, working, options):
         for guess in options.guess:
             results = zip(variants, judged(kind, problems, dtype, guess, working), strict=True)
             for variant, (found, solution) in results:
-                found |= {"count": 1, "steps": solution.num_steps}
+                found |= {"count": 1, "steps": solution.num_steps, "exact": solution.exact}
+                found["solved"] = solution.success
                 for group in (variant, "all"):
                     tally[guess, group].update({key: int(value) for key, value in found.items()})
     return tally
@@ -161,9 +167,18 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
     parser.add_argument("--precisions", nargs="+", default=list(PRECISIONS), choices=PRECISIONS)
-    parser.add_argument("--guess", nargs="+", default=["on", "off"], choices=["on", "off"])
+    parser.add_argument("--guess", nargs="+", default=["on", "off"], choices=METHODS)
     options = parser.parse_args()
-    print_header("Precision", "Guess", "Variant", "Problems", "Right status", "Steps", *FAULTS)
+    print_header(
+        "Precision",
+        "Guess",
+        "Variant",
+        "Problems",
+        "Right status",
+        "Exact, of solved",
+        "Steps",
+        *FAULTS,
+    )
     faults = 0
     for precision in options.precisions:
         dtype, working = PRECISIONS[precision]
@@ -174,6 +189,7 @@ def main():
             cells = (
                 counts["count"],
                 f"{right:.2%}",
+                f"{counts['exact'] / max(counts['solved'], 1):.2%}",
                 f"{steps:.0f}",
                 *map(counts.__getitem__, FAULTS),
             )

@@ -2,6 +2,7 @@
 
 from jaxsimplex import plot, rates
 from jaxsimplex._batched.batched import batched
+from jaxsimplex._interior.method import Interior
 from jaxsimplex._minimize import minimize
 from jaxsimplex._optax import as_optax
 from jaxsimplex._problem.black_box import black_box
@@ -14,6 +15,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Ellipsoid",
+    "Interior",
     "Simplex",
     "Solution",
     "Solver",

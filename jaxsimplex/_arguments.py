@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxsimplex._backend.kernel import is_one_kernel_on
+from jaxsimplex._interior.method import Interior, check_is_readable, suits_interior
 from jaxsimplex._problem.problem import (
     DEFAULT_FEAS_TOL,
     DEFAULT_TOL,
@@ -52,7 +53,12 @@ def parse_problem(
     x0, bounds, radius = map(_hide_functions, (x0, bounds, radius))
     layout, start = parse_variable(x0)
     working, dtype = _parse_dtype(dtype), start.dtype
-    method = parse_method(method)
+    is_interior_alone = isinstance(method, Interior)
+    if is_interior_alone and _parse_history(history):
+        raise ValueError("history records cuts, and method=Interior() makes none. Leave one out.")
+    method = (
+        DEFAULT_METHOD if is_interior_alone else parse_method(method, "jaxsimplex.Interior(), ")
+    )
     lower, upper = _parse_bounds(bounds, layout, dtype)
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     multipliers, refine = parse_flag(multipliers, "multipliers"), parse_flag(refine, "refine")
@@ -74,6 +80,7 @@ def parse_problem(
         given_dtype=dtype,
         dtype=working,
         one_kernel=is_one_kernel_on(),
+        only_guess=is_interior_alone,
     )
     problem = Problem(
         structure,
@@ -89,7 +96,9 @@ def parse_problem(
             f"{'refine' if refine else 'multipliers'}=True needs second derivatives, which a "
             "black_box function lacks. Leave it out, or write the function in jax.numpy."
         )
-    return problem
+    if is_interior_alone:
+        check_is_readable(problem)
+    return problem.with_structure(is_interior=is_interior_alone or suits_interior(problem))
 
 
 def _hide_functions(tree: Any) -> Any:
@@ -98,10 +107,11 @@ def _hide_functions(tree: Any) -> Any:
     return hide(tree, callable) if len(leaves) > 1 and any(map(callable, leaves)) else tree
 
 
-def parse_method(method: Any) -> Method:
+def parse_method(method: Any, others: str = "") -> Method:
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be jaxsimplex.Simplex(...) or jaxsimplex.Ellipsoid(...), not {method!r}."
+            f"method must be {others}jaxsimplex.Simplex(...) or jaxsimplex.Ellipsoid(...), "
+            f"not {method!r}."
         )
     return method
 

@@ -1,7 +1,8 @@
 """Call the compiled solve, with as little compiling as the way that it is called allows.
 
-The cuts are most of the time to compile, and a smooth problem seldom needs them. So where the host
-can see whether a guess has failed, as in an eager or a `batched` call, they are compiled only then.
+The cuts are most of the time to compile, and a problem that is guessed seldom needs them. So where
+the host can see whether a guess has failed, as in an eager or a `batched` call, they are compiled
+only then.
 """
 
 import functools
@@ -26,7 +27,7 @@ def solve_compiled(problem: Problem) -> Solution:
         # Only the outermost `jit` may have compiler options, and only a CPU gains from these.
         if default_platform() == CPU and not (has_tracers(problem) or is_staging()):
             return _solve_eagerly(problem)
-        if is_guessed(problem) and (successes := watched_successes()) is not None:
+        if _has_cuts_to_spare(problem) and (successes := watched_successes()) is not None:
             solution = _guess_alone(problem.with_structure(only_guess=True))
             successes.append(solution.success)
             return solution
@@ -34,8 +35,12 @@ def solve_compiled(problem: Problem) -> Solution:
         return _solve(problem) if is_staging() else _jitted(problem)
 
 
+def _has_cuts_to_spare(problem: Problem) -> bool:
+    return is_guessed(problem) and not problem.structure.only_guess
+
+
 def _solve_eagerly(problem: Problem) -> Solution:
-    if is_guessed(problem):
+    if _has_cuts_to_spare(problem):
         solution = _quickly_jitted()(problem.with_structure(only_guess=True))
         if jax.device_get(solution.status) == Status.OPTIMAL:
             return solution

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsimplex._arguments import DEFAULT_METHOD, parse_problem
 from jaxsimplex._dispatch import solve_compiled
+from jaxsimplex._interior.method import Interior
 from jaxsimplex._pytrees import replicated, reveal
 from jaxsimplex._simplex.method import Method
 from jaxsimplex._solution import Solution
@@ -27,7 +28,7 @@ def minimize(
     tol: ArrayLike | None = None,
     feas_tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method | Interior = DEFAULT_METHOD,
     multipliers: bool = False,
     refine: bool = False,
     history: int = 0,
@@ -59,11 +60,11 @@ def minimize(
         only if the gap cannot be closed with strictly feasible points. The default is 1e-9, and
         for float32 data what their rounding explains. It is 3e-5 if `dtype` is float32.
       max_steps: The most steps to take. The default grows as the square of the dimension.
-      method: `Simplex(...)` or `Ellipsoid(...)`.
+      method: `Simplex(...)`, `Interior()` or `Ellipsoid(...)`.
       multipliers: Also return Lagrange multipliers.
       refine: Finish with Newton's method, to make `x` accurate to rounding. `Solution.exact` says
         whether that succeeded. Differentiation implies it.
-      history: The number of cuts to record. With any, there is no Newton guess.
+      history: The number of cuts to record. With any, there is no guess.
       dtype: The dtype to work in, whatever that of `x0` and of the results. The default is
         float64, except on a platform that lacks it. No global setting is changed.
 

@@ -1,7 +1,7 @@
 """The solver's result over the flat variable, and how it becomes the user's `Solution`."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,6 @@ from jaxsimplex._problem.problem import Problem, Structure
 from jaxsimplex._problem.rows import Certificate
 from jaxsimplex._problem.space import SearchSpace
 from jaxsimplex._solution import History, Multipliers, Solution
-
-if TYPE_CHECKING:
-    from jaxsimplex._newton.optimality import KKTPoint
 
 
 class Result(NamedTuple):
@@ -37,7 +34,7 @@ class Result(NamedTuple):
     # last is there only if the guess may have done the polish's work.
     space: SearchSpace | None = None
     certificate: Certificate | None = None
-    kkt_point: "KKTPoint | None" = None
+    kkt_point: Any = None
 
 
 def summarize(problem: Problem, result: Result, multipliers: Multipliers | None = None) -> Solution:

@@ -29,18 +29,23 @@ def has_status(holder: Any, *statuses: Status) -> Array:
     return functools.reduce(operator.or_, (holder.status == np.int32(each) for each in statuses))
 
 
+_OF_INTERIOR = (
+    " If you chose method=Interior(), leave that out: the default goes on with cuts, and can also "
+    "show that a problem has no solution."
+)
 _ADVICE = {
     Status.INFEASIBLE: "no point satisfies the constraints, equalities and bounds together. Check "
     "their signs (constraints mean g(x) <= 0); multipliers=True shows which ones conflict.",
     Status.UNBOUNDED: "the objective kept falling, without slowing down, as far as could be seen. "
     "Add the missing bound or constraint, or check the objective's sign.",
-    Status.MAX_STEPS: "the gap was still open at max_steps. Raise max_steps or tol.",
+    Status.MAX_STEPS: "the gap was still open at max_steps. Raise max_steps or tol." + _OF_INTERIOR,
     Status.PRECISION_LIMIT: "rounding keeps the search from a verdict. Raise tol, use float64 "
-    "data (jax.config.update('jax_enable_x64', True)), or centre and rescale the variables.",
+    "data (jax.config.update('jax_enable_x64', True)), or centre and rescale the variables."
+    + _OF_INTERIOR,
     Status.NOT_CONVEX: "two evaluations contradict convexity, or an equality is not affine. Check "
     "signs, and give bounds that keep x where the functions are convex.",
     Status.NON_FINITE: "NaN or inf blocked the search. Check the data, start from a point where "
-    "every function is finite, or declare the domain with bounds or constraints.",
+    "every function is finite, or declare the domain with bounds or constraints." + _OF_INTERIOR,
 }
 
 
@@ -89,7 +94,7 @@ class Solution:
       violation: The largest violation of a constraint, equality or bound. Like `value`, it is taken
         before `x` is rounded from the working dtype.
       status: An integer that compares with `Status`. Its name is `Status(int(status)).name`.
-      num_steps: The cuts made, and the pivots and probes of a Newton guess.
+      num_steps: The cuts made, and the iterations, pivots and probes of a guess.
       num_evals: The points at which the search needed the objective or constraints.
       multipliers: The Lagrange multipliers, if asked for.
       history: The recorded steps, if asked for.

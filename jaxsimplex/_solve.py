@@ -1,10 +1,12 @@
 """The whole solve: guess, then cuts, then polish.
 
-1. If the objective is smooth, Newton's method guesses the solution and tries to prove it
-   (`_newton/guess.py`). That is often the end.
+1. A faster method guesses the solution and tries to prove it, which is often the end. With many
+   variables it is an interior-point method (`_interior/guess.py`). With few, and a smooth
+   objective, it is Newton's method on an active set (`_newton/guess.py`).
 2. Otherwise the paper's method makes cuts until it has a verdict (`_simplex/loop.py`).
 3. For multipliers, derivatives or `refine=True`, Newton's method then polishes the answer into the
-   exact solution (`_newton/polish.py`).
+   exact solution (`_newton/polish.py`). An interior-point guess ends on that by itself, and no
+   polish is compiled after it.
 
 Each is a `Stage`, which knows how to run a batch of problems on each platform.
 """
@@ -18,6 +20,7 @@ from jax import Array, lax
 from jaxsimplex._arrays import where
 from jaxsimplex._backend.schedule import Stage
 from jaxsimplex._backend.xla import for_any_problem
+from jaxsimplex._interior.guess import interior_guess
 from jaxsimplex._newton.guess import Guess, guess, is_guessed
 from jaxsimplex._newton.polish import Polished, polish
 from jaxsimplex._problem.problem import Problem
@@ -33,7 +36,9 @@ def solve(problem: Problem) -> Result:
     """Solve to within `tol`."""
     if not is_guessed(problem):
         return by_cuts(problem)
-    result, guessed, needs_cuts = by_guess(problem)
+    result, guessed, needs_cuts = (by_interior if problem.structure.is_interior else by_guess)(
+        problem
+    )
     if problem.structure.only_guess:
         return result
     # A batch skips this stage if none of its problems needs it.
@@ -68,10 +73,15 @@ def _by_guess(problem: Problem) -> tuple[Result, Guess, Array]:
     """The guess as a result, the guess itself, and whether cuts must follow."""
     space, x, flaws = prepare(problem)
     evidence = verdicts.first_evidence(problem, space, x, flaws)
-    guessed = guess(problem, space, ~verdicts.is_decided(evidence))
+    is_interior = problem.structure.is_interior
+    guessed = (interior_guess if is_interior else guess)(
+        problem, space, ~verdicts.is_decided(evidence)
+    )
     evidence, tally = _with_guess(problem, evidence, guessed)
-    is_proved = has_status(evidence, Status.OPTIMAL)
-    result = loop.finish(problem, space, evidence, tally, is_proved)
+    if is_interior and problem.structure.only_guess:
+        evidence = verdicts.without_cuts(problem, evidence, guessed.x, tally)
+    has_tested_convexity = None if is_interior else has_status(evidence, Status.OPTIMAL)
+    result = loop.finish(problem, space, evidence, tally, has_tested_convexity)
     is_exact = guessed.is_exact & has_status(result, Status.OPTIMAL)
     result = result._replace(is_exact=is_exact, kkt_point=guessed.kkt_point)
     return result, guessed, ~verdicts.is_decided(evidence)
@@ -104,11 +114,14 @@ def _by_cuts_after_guess(
 
 def _with_guess(problem: Problem, evidence: Evidence, guessed: Guess) -> tuple[Evidence, Tally]:
     point = Point(guessed.x, guessed.value, guessed.terms)
-    evidence = verdicts.after_guess(problem, evidence, point, guessed.gap, guessed.scale)
+    evidence = verdicts.after_guess(
+        problem, evidence, point, guessed.gap, guessed.radius, guessed.scale
+    )
     tally = Tally(guessed.num_steps, guessed.num_evals, None)
     return evidence._replace(certificate=guessed.certificate), tally
 
 
 by_guess = Stage("guess", _by_guess)
+by_interior = Stage("guess", _by_guess, calls_lapack=True)
 by_cuts = Stage("solve", _by_cuts, has_parts=True)
 by_cuts_after_guess = Stage("solve", _by_cuts_after_guess, has_parts=True)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from jaxsimplex._arguments import parse_problem
+from jaxsimplex._arguments import DEFAULT_METHOD, parse_method, parse_problem
 from jaxsimplex._arrays import select
 from jaxsimplex._problem.precision import packed, unpacked, work_on
 from jaxsimplex._problem.problem import Problem
@@ -34,7 +34,7 @@ class Solver:
     """One problem, solved a cut at a time by pure functions.
 
     It takes the arguments of `minimize`, except `multipliers` and `refine`, and makes the same
-    cuts, but no Newton guess. Its results are not differentiable. To batch it, build it inside the
+    cuts, but no guess. Its results are not differentiable. To batch it, build it inside the
     mapped function.
 
     >>> import jax.numpy as jnp, jaxsimplex
@@ -50,7 +50,9 @@ class Solver:
         for name in ("multipliers", "refine"):
             if options.get(name):
                 raise TypeError(f"Solver does not take {name}. Use minimize(..., {name}=True).")
-        self._problem = parse_problem(objective, x0, args, **options)
+        parse_method(options.get("method", DEFAULT_METHOD))
+        problem = parse_problem(objective, x0, args, **options)
+        self._problem = problem.with_structure(is_interior=False)
 
     def init(self) -> State:
         """The state before the first cut."""

@@ -2,11 +2,12 @@
 
 import importlib.util
 
+import jax
 import jax.numpy as jnp
 import pytest
 
 from benchmarks import launches
-from jaxsimplex import minimize
+from jaxsimplex import Interior, minimize
 
 pytestmark = [
     pytest.mark.slow,
@@ -40,3 +41,15 @@ def test_a_step_holds_no_loop_and_no_copy_of_the_state(name, scopes):
         assert step.test_launches <= 3 and step.copied < 0.75 * step.state, step
     if name == "fit":
         assert steps[0].launches <= 43 and steps[0].moved <= 110e6
+
+
+def test_the_interior_point_guess_and_its_gradient_compile():
+    def total(A, b):
+        def lasso(x):
+            return jnp.sum((A @ x - b) ** 2) + jnp.abs(x).sum()
+
+        limits = {"bounds": (-1, 1), "equalities": lambda x: x.sum() - 1}
+        return minimize(lasso, jnp.zeros(32), **limits, method=Interior()).x[0]
+
+    text = launches.compiled(jax.grad(total, 1), (64, 32), (64,)).as_text()
+    assert "potrf" in text and "callback" not in text

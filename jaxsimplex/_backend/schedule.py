@@ -42,9 +42,19 @@ class Stage:
     The function gets the problem `hoisted`. If it `has_parts`, it must take an optional argument
     `wrap`, and call each of its jitted parts as `wrap(part)(...)`. A single solve on a CPU then
     makes a kernel of each part. They compile side by side, which shortens a first call by a fifth.
+
+    A function that `calls_lapack` fits no kernel. A CPU runs it one by one, since a factorization
+    of a whole group would keep `batched` to one thread.
     """
 
-    def __init__(self, name: str, function: Callable[..., Any], has_parts: bool = False) -> None:
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        has_parts: bool = False,
+        calls_lapack: bool = False,
+    ) -> None:
+        self.calls_lapack = calls_lapack
         self.name, self.function, self.has_parts = name, function, has_parts
         self.jitted = jax.jit(function)
 
@@ -59,8 +69,10 @@ class Stage:
         if not (problem.is_on_cpu or problem.has_black_box):
             return grid.all_at_once(self.jitted)
         if grid.sizes:
-            results = grid.in_turn(self.jitted)
+            results = (grid.one_by_one if self.calls_lapack else grid.in_turn)(self.jitted)
             return jax.tree.map(lambda leaf: leaf.reshape(grid.sizes + leaf.shape[1:]), results)
+        if self.calls_lapack:
+            return _call(self.jitted, grid.tree.unflatten(grid.leaves))
         if problem.is_on_cpu and _log.isEnabledFor(logging.INFO):
             self._explain(grid)
         wrap = as_kernel if problem.structure.one_kernel else lambda part: part
@@ -144,8 +156,11 @@ class _Grid(NamedTuple):
         # A loop around a kernel costs a few microseconds a turn, unless it is in the kernel too.
         if fits and isinstance(count, int) and fits_one_kernel(jax.jit(_hoisted), self.shapes[0]):
             return call_as_kernel(functools.partial(call_at, jitted), self.leaves, count=count)
-        function = functools.partial(call_as_kernel, jitted) if fits else jitted
-        return lax.map(functools.partial(call_at, function), jnp.arange(count, dtype=jnp.int32))
+        return self.one_by_one(functools.partial(call_as_kernel, jitted) if fits else jitted)
+
+    def one_by_one(self, function: Any) -> Any:
+        indices = jnp.arange(self.num_calls, dtype=jnp.int32)
+        return lax.map(lambda index: _call(function, self.arguments(index)), indices)
 
     def _in_groups(self, jitted: Any) -> Any:
         """Unlike `lax.map` with a `batch_size`, this compiles once, and allows empty results."""

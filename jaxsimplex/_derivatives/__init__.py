@@ -5,7 +5,8 @@ are x and the multipliers. It must stay so as θ changes. Therefore
 
     d value = ∂L/∂θ · dθ,        (∂²L/∂u²) du = -(∂²L/∂u ∂θ) dθ.
 
-`conditions` has L, and solves that linear system with the directions that Newton's method left.
-`multipliers` puts the multipliers in the user's terms. `rule` gives all of it to JAX as a
-`custom_jvp`, and makes a derivative NaN where the conditions were not verified.
+`pieces` has L for a solution from the polish or the active-set guess, and `ties` for one from the
+interior-point method. Each solves that linear system with the factor that its method left. `rule`
+gives all of it to JAX as a `custom_jvp`, and makes a derivative NaN where the conditions were not
+verified.
 """

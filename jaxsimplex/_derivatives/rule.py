@@ -1,9 +1,9 @@
 """A solve as a function that JAX can differentiate twice. Reverse mode is this rule, transposed.
 
 The solve itself is never differentiated. It runs once, with its gradients stopped, and leaves a
-`KKTSystem`. `_as_functions` then returns those known values as if they were functions of the
-parameters, and its own rule gives their changes. That rule calls `_as_functions` again for the
-values that it needs, which is what makes second derivatives right.
+system of optimality conditions. `_as_functions` then returns those known values as if they were
+functions of the parameters, and its own rule gives their changes. That rule calls `_as_functions`
+again for the values that it needs, which is what makes second derivatives right.
 """
 
 import dataclasses
@@ -19,14 +19,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxsimplex._arrays import select, where
-from jaxsimplex._derivatives.conditions import (
-    KKTSystem,
-    Unknowns,
-    conditions,
-    solve_linear_system,
-    system_of,
-)
-from jaxsimplex._derivatives.multipliers import conflict_of, multipliers_of
+from jaxsimplex._derivatives import pieces, ties
+from jaxsimplex._derivatives.certificate import from_certificate
 from jaxsimplex._problem.black_box import NO_DERIVATIVE
 from jaxsimplex._problem.precision import as_given, packed, unpacked, work_on
 from jaxsimplex._problem.problem import Problem
@@ -37,6 +31,8 @@ from jaxsimplex._solve import solve, solve_and_polish
 
 # `_problem/tracing.py` keeps the custom rules of the user's functions for one order more than this.
 _MOST_ORDERS = 2
+
+System = pieces.KKTSystem | ties.TieSystem
 
 
 class _Outputs(NamedTuple):
@@ -64,15 +60,31 @@ def _solution(problem: Problem) -> Solution:
 
 def _solve_with_system(
     problem: Problem, refines: bool
-) -> tuple[Result, KKTSystem, Multipliers | None]:
+) -> tuple[Result, System, Multipliers | None]:
     """The result, polished if it `refines`; its system; and its multipliers, if they are wanted."""
-    result, polished = solve_and_polish(problem)
-    system, multipliers = system_of(problem, polished), None
+    system: Any
+    if problem.structure.is_interior:
+        result = refined = solve(problem.with_structure(certify=True))
+        system, space = ties.system_of(result), result.space
+        has_weights = system.is_solved & system.point.is_balanced
+    else:
+        result, polished = solve_and_polish(problem)
+        system, (refined, space, _, has_weights) = pieces.system_of(problem, polished), polished
+    multipliers = None
     if problem.structure.multipliers:
-        of_solution = multipliers_of(problem, system, system.unknowns)
-        multipliers = select(polished.is_solved, of_solution, conflict_of(problem, system, result))
-    unmoved = result._replace(is_exact=result.is_exact & polished.result.is_exact)
-    return polished.result if refines else unmoved, system, multipliers
+        assert space is not None
+        basis = pieces.basis_of(space) if problem.structure.is_interior else system.basis
+        of_solution = _kind_of(problem).multipliers_of(problem, system, system.unknowns)
+        multipliers = select(
+            has_weights, of_solution, from_certificate(problem, space, basis, result)
+        )
+    unmoved = result._replace(is_exact=result.is_exact & refined.is_exact)
+    return refined if refines else unmoved, system, multipliers
+
+
+def _kind_of(problem: Problem) -> Any:
+    """The module whose `conditions`, `solve_linear_system` and `multipliers_of` fit its system."""
+    return ties if problem.structure.is_interior else pieces
 
 
 @functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
@@ -126,8 +138,8 @@ def _recall(problem: Problem, known: Any) -> _Outputs:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _as_functions(
-    order: int, problem: Problem, system: KKTSystem, outputs: _Outputs
-) -> tuple[_Outputs, Unknowns]:
+    order: int, problem: Problem, system: System, outputs: _Outputs
+) -> tuple[_Outputs, Any]:
     """Known values, as functions of a problem that has been differentiated `order` times."""
     return outputs, system.unknowns
 
@@ -150,14 +162,14 @@ def _(order: int, primals: Any, tangents: Any) -> Any:
 def _tangents(
     problem: Problem,
     changes: dict[int, Array],
-    system: KKTSystem,
+    system: System,
     outputs: _Outputs,
-    unknowns: Unknowns,
-) -> tuple[_Outputs, Unknowns]:
+    unknowns: Any,
+) -> tuple[_Outputs, Any]:
     """How the outputs and the unknowns must change with the parameters, to keep the conditions."""
 
-    def of_parameters(parameters: dict[int, Array]) -> tuple[Array, Unknowns]:
-        return conditions(_with_parameters(problem, parameters), system, unknowns)
+    def of_parameters(parameters: dict[int, Array]) -> tuple[Array, Any]:
+        return _kind_of(problem).conditions(_with_parameters(problem, parameters), system, unknowns)
 
     is_balanced = system.is_solved & system.point.is_balanced
     is_verified = is_balanced & system.point.is_verified
@@ -168,7 +180,7 @@ def _tangents(
     change = _cancelling(problem, system, unknowns, error, is_verified)
     multipliers = None
     if outputs.multipliers is not None:
-        by_row = functools.partial(multipliers_of, problem, system)
+        by_row = functools.partial(_kind_of(problem).multipliers_of, problem, system)
         multipliers = jax.jvp(by_row, (unknowns,), (change,))[1]
 
     any_tangent = jnp.stack([t.sum().astype(change.x.dtype) for t in changes.values()]).sum()
@@ -183,21 +195,19 @@ def _tangents(
     return _Outputs(x, value, multipliers), change
 
 
-def _cancelling(
-    problem: Problem, system: KKTSystem, unknowns: Unknowns, error: Unknowns, is_used: Array
-) -> Unknowns:
+def _cancelling(problem: Problem, system: System, unknowns: Any, error: Any, is_used: Array) -> Any:
     """`solve_linear_system`, declared as such, so that JAX can transpose and differentiate it."""
-    vector, unravel = ravel_pytree(error)
-    linear = jax.linearize(lambda moved: conditions(problem, system, moved)[1], unknowns)[1]
+    (vector, unravel), kind = ravel_pytree(error), _kind_of(problem)
+    linear = jax.linearize(lambda moved: kind.conditions(problem, system, moved)[1], unknowns)[1]
 
     def times_matrix(change: Array) -> Array:
         return -ravel_pytree(linear(unravel(change)))[0]
 
     def solved(times_matrix: Any, error: Array) -> Array:
-        def product(change: Unknowns) -> Unknowns:
+        def product(change: Any) -> Any:
             return unravel(-times_matrix(ravel_pytree(change)[0]))
 
-        return ravel_pytree(solve_linear_system(problem, system, product, unravel(error)))[0]
+        return ravel_pytree(kind.solve_linear_system(problem, system, product, unravel(error)))[0]
 
     vector = where(is_used, vector, 0)
     return unravel(lax.custom_linear_solve(times_matrix, vector, solved, symmetric=True))

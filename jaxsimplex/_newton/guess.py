@@ -4,7 +4,7 @@ A guess claims nothing by having converged. It comes with a gap that `guess_boun
 tangents, and `_simplex/verdicts.py` decides whether that is small enough.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxsimplex._newton.evaluation import Evaluation, Piece, Task
 from jaxsimplex._newton.guess_bound import prove_gap
 from jaxsimplex._newton.iterate import CONVERGED, Iterate, iterate
 from jaxsimplex._newton.model import excesses_at
-from jaxsimplex._newton.optimality import KKTPoint, kkt_point_of, on_bounds, optimality
+from jaxsimplex._newton.optimality import kkt_point_of, on_bounds, optimality
 from jaxsimplex._newton.pieces import choosers
 from jaxsimplex._problem import functions
 from jaxsimplex._problem.problem import Problem
@@ -44,8 +44,9 @@ class Guess(NamedTuple):
     # The value is inf unless x is feasible.
     value: Array
     terms: Array
-    # A gap that holds everywhere, or inf; and what `tol` is relative to.
+    # A gap, or inf; how far from x it holds; and what `tol` is relative to.
     gap: Array
+    radius: Array
     scale: Array
     num_steps: Array
     num_evals: Array
@@ -53,13 +54,14 @@ class Guess(NamedTuple):
     is_exact: Array
     # These are kept if `certify` is set. The second is None if the polish must find the pieces.
     certificate: Certificate | None
-    kkt_point: KKTPoint | None
+    kkt_point: Any
 
 
 def is_guessed(problem: Problem) -> bool:
     """Whether a solve begins with a guess. A history is there to show cuts, so it rules one out."""
     structure = problem.structure
-    return structure.method.guesses and not structure.history and problem.forms.allow_guess
+    may_guess = structure.method.guesses and not structure.history
+    return structure.is_interior or (may_guess and problem.forms.allow_guess)
 
 
 @jax.jit
@@ -123,6 +125,7 @@ def _guess(problem: Problem, space: SearchSpace, num_directions: int, is_wanted:
         value=where(is_feasible, here.value, jnp.inf),
         terms=terms + data_terms,
         gap=gap,
+        radius=jnp.full_like(gap, jnp.inf),
         scale=scale,
         num_steps=end.num_steps + num_probes,
         num_evals=end.num_evals + num_probes,

@@ -26,8 +26,8 @@ _INWARD_LENGTH = 16.0
 
 
 def doubtful(problem: Problem) -> list[str]:
-    """The functions to test. A guess that runs alone has tested the objective itself."""
-    names = ["objective"] * (not problem.structure.only_guess)
+    """The functions to test. An active-set guess that runs alone tests the objective itself."""
+    names = ["objective"] * (problem.structure.is_interior or not problem.structure.only_guess)
     names += ["constraints"] * bool(problem.num_constraints)
     return [name for name in names if not getattr(problem.structure, name).is_plainly_convex]
 

@@ -82,15 +82,22 @@ class Structure:
     dtype: np.dtype | None
     # Whether a solve that fits one CPU kernel is compiled as one.
     one_kernel: bool
+    # Whether the guess is by the interior-point method. If so, there is no polish.
+    is_interior: bool = False
     # These two are set with the working dtype. See `Problem.function_eps`.
     function_eps: float = math.nan
     platform: str = CPU
-    # Whether to keep the certificate, from which multipliers and derivatives begin.
+    # Whether to keep what multipliers and derivatives begin from.
     certify: bool = False
     # Whether to stop after the guess, so that no cuts are compiled.
     only_guess: bool = False
     # Whether Newton's method is polishing a solution, and not guessing one.
     is_polish: bool = False
+
+    @property
+    def keeps_certificate(self) -> bool:
+        """The cuts' certificate serves the polish. With no polish, it serves only multipliers."""
+        return self.certify and (self.multipliers or not self.is_interior)
 
 
 class Parameters(NamedTuple):

@@ -127,7 +127,7 @@ def _reviewed(
 def finish(
     problem: Problem, space: SearchSpace, evidence: Evidence, tally: Tally, is_guess: Array | None
 ) -> Result:
-    """The result of a search. `is_guess` says whether a guess was proved, if one was made."""
+    """The result of a search. `is_guess` says whether a proved guess has tested convexity."""
     evidence, num_checks = verdicts.checked(problem, space, evidence, tally, is_guess)
     x, value, _ = evidence.best
     return Result(
@@ -142,6 +142,6 @@ def finish(
         scale=evidence.scale,
         is_exact=jnp.zeros((), bool),
         history=tally.history and records.filled(tally.history, tally.num_steps),
-        space=space if problem.structure.certify else None,
+        space=space if problem.structure.keeps_certificate else None,
         certificate=evidence.certificate,
     )

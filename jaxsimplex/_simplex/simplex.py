@@ -101,8 +101,9 @@ class Simplex(Method):
       bold: Ask near the best point and let each cut replace a whole facet, for as long as the gap
         keeps halving. With `False`, or with `deep=False`, every step asks at the centroid and takes
         the simplex of least volume. `combine` acts on those steps.
-      newton: If the objective has no kink, try Newton's method first. If its gap can be proved,
-        no cuts are made. `bold=False` and `deep=False` turn the guess off too.
+      newton: Begin with a guess: by an interior-point method if there are many variables, or else
+        by an active-set method if the objective has no kink. If its gap can be proved, no cuts are
+        made. `bold=False` and `deep=False` turn the guess off too.
     """
 
     deep: bool = True

@@ -76,7 +76,7 @@ def begin_round(problem: Problem, space: SearchSpace, state: State) -> Round:
     sides, zero = sides_from(space, box, start.x), jnp.zeros_like(start.value)
     rounding, one = rounding_error(problem, start.terms) + start.extra_error, zero + 1
     facet = Facet(start.slope, one, clearance=rounding, rounding=rounding, box_width=zero)
-    certify = problem.structure.certify
+    certify = problem.structure.keeps_certificate
     return Round(
         best=start,
         scale=state.yardsticks.scale,

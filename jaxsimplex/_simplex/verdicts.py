@@ -70,7 +70,7 @@ def first_evidence(problem: Problem, space: SearchSpace, x: Array, flaws: Flaws 
     inf = zero + jnp.inf
     # No distance is less than 1, so the first feasible point is twice as far out as this one.
     point, descent = Point(space.place(x), inf, zero), Descent(inf, zero + 0.5, zero, zero, zero)
-    certificate = records.empty_certificate(x) if problem.structure.certify else None
+    certificate = records.empty_certificate(x) if problem.structure.keeps_certificate else None
     return Evidence(status, point, point, point.x, -inf, inf, zero, descent, certificate)
 
 
@@ -80,9 +80,9 @@ def is_decided(evidence: Evidence) -> Array:
 
 
 def after_guess(
-    problem: Problem, evidence: Evidence, point: Point, gap: Array, scale: Array
+    problem: Problem, evidence: Evidence, point: Point, gap: Array, radius: Array, scale: Array
 ) -> Evidence:
-    """The first evidence, with a guess whose `gap` holds everywhere, or is inf.
+    """The first evidence, with a guess whose `gap` holds out to `radius`, or is inf.
 
     If that gap is not within `tol`, the guess's point is still one for the cuts to beat.
     """
@@ -92,8 +92,21 @@ def after_guess(
         status=_first_of((Status.OPTIMAL, is_optimal), otherwise=evidence.status),
         best=select(is_feasible, point, evidence.best),
         bound=where(is_optimal, point.value - gap, evidence.bound),
+        radius=where(is_optimal, radius, evidence.radius),
         scale=scale,
     )
+
+
+def without_cuts(problem: Problem, evidence: Evidence, x: Array, tally: Tally) -> Evidence:
+    """The evidence of a guess that ended at x, with no cuts to follow. A failure admits why."""
+    is_open = ~is_decided(evidence)
+    status = _first_of(
+        (Status.NON_FINITE, is_open & (tally.num_evals == 0)),
+        (Status.PRECISION_LIMIT, is_open & (tally.num_steps < problem.max_steps)),
+        otherwise=evidence.status,
+    )
+    best = evidence.best._replace(x=where(is_open & (tally.num_steps > 0), x, evidence.best.x))
+    return evidence._replace(status=status, best=best)
 
 
 def judge(

@@ -16,15 +16,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsimplex._arrays import dot, where, zeros_like
+from jaxsimplex._arrays import dot, larger, where, zeros_like
 from jaxsimplex._backend.linalg import Inverse, invert
 from jaxsimplex._newton.evaluation import has_hessian, has_level, piece_values
 from jaxsimplex._newton.optimality import KKTPoint
 from jaxsimplex._newton.polish import Polished
 from jaxsimplex._problem import functions
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._problem.rows import NO_ROW, OBJECTIVE, span_of
+from jaxsimplex._problem.rows import NO_ROW, OBJECTIVE, first_bound_row, first_wall_row, span_of
 from jaxsimplex._problem.space import SearchSpace
+from jaxsimplex._solution import Multipliers
 
 
 class Unknowns(NamedTuple):
@@ -56,15 +57,19 @@ class KKTSystem(NamedTuple):
     is_solved: Array
 
 
-def system_of(problem: Problem, polished: Polished) -> KKTSystem:
-    result, space, point, is_solved = polished
+def basis_of(space: SearchSpace) -> Basis:
     subspace, matrix = space.subspace, space.equalities.matrix
     selector = jax.nn.one_hot(subspace.sources, len(matrix), dtype=matrix.dtype)
     square = dot(dot(selector, matrix), subspace.basic_selector.T)
-    basis = Basis(selector, invert(square) if square.size else Inverse(square, square))
+    return Basis(selector, invert(square) if square.size else Inverse(square, square))
+
+
+def system_of(problem: Problem, polished: Polished) -> KKTSystem:
+    result, space, point, is_solved = polished
+    basis = basis_of(space)
     # A NaN in these would spread through reverse mode, even from a problem that the user masks.
     is_solved &= jnp.isfinite(point.weights.sum() + point.directions.sum())
-    zeros = jnp.zeros_like(subspace.offsets), jnp.zeros_like(point.x)
+    zeros = jnp.zeros_like(space.subspace.offsets), jnp.zeros_like(point.x)
     unknowns = Unknowns(point.x, result.value, where(is_solved, point.weights, 0), *zeros)
     system = KKTSystem(point, space, basis, unknowns, is_solved)
     multipliers, pins = balance(space, basis, conditions(problem, system, unknowns)[1].x)
@@ -139,3 +144,20 @@ def solve_linear_system(
     is_curved = has_hessian(problem.with_structure(is_polish=True))
     count = 4 + bool(len(basis.selector)) if is_curved else 3
     return lax.scan(corrected, zeros_like(error), np.arange(count) > 0)[0]
+
+
+def multipliers_of(problem: Problem, system: KKTSystem, unknowns: Unknowns) -> Multipliers:
+    """The weights of the pieces, summed by row."""
+    equalities = dot(unknowns.equalities, system.basis.selector)
+    return by_row(problem, system.point.pieces.row, unknowns.weights, equalities, unknowns.pins)
+
+
+def by_row(
+    problem: Problem, rows: Array, weights: Array, equalities: Array, pins: Array
+) -> Multipliers:
+    """A pinned variable's multiplier goes to whichever of its two bounds presses on it."""
+    first, size = first_bound_row(problem), pins.size
+    totals = jnp.zeros(first_wall_row(problem), weights.dtype)
+    totals = larger(totals.at[jnp.maximum(rows, 0)].add(weights, mode="drop"), 0)
+    lower = totals[first : first + size] + larger(-pins, 0)
+    return Multipliers(totals[1:first], equalities, lower, totals[first + size :] + larger(pins, 0))

@@ -1,0 +1,25 @@
+"""Cholesky's factorization, by the platform's own library. A matrix that is not definite gives NaN.
+
+These calls are what keeps the method out of one CPU kernel. At its sizes that costs little.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import where
+
+
+def cholesky(matrix: Array, ridge: Array | float = 0) -> Array:
+    """The lower factor of a symmetric matrix with `ridge` added to its diagonal."""
+    matrix += where(jnp.eye(len(matrix), dtype=bool), ridge, jnp.zeros_like(matrix))
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def solve_factored(factor: Array, vector: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((factor, True), vector)
+
+
+def inverse_of_factor(factor: Array) -> Array:
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)

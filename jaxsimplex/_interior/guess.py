@@ -1,0 +1,222 @@
+"""Follow the path, finish, and prove the gap of the point that was found.
+
+With every multiplier in its cone, the tied Lagrangian's tangent is one weighted sum of tangents of
+pieces. So it lies below the objective at every feasible point, as the sum of the cuts does:
+
+    f(z) >= L(x) + slope · (z - x).
+
+The finish has shown that the slope is only rounding. The gap pays for it within the bounds if it
+can, and otherwise out to a finite radius.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import dot, epsilon, larger, ratio, select, where
+from jaxsimplex._backend.hoisting import hoisting_while
+from jaxsimplex._interior.cones import cone_of
+from jaxsimplex._interior.finish import Findings, Finish, finish, no_findings
+from jaxsimplex._interior.lifted import CONSTRAINTS, Block, blocks_of, has_plain_kinks
+from jaxsimplex._interior.path import Ending, Path, begin_path, can_go_on, follow_path
+from jaxsimplex._interior.start import first_iterate
+from jaxsimplex._interior.ties import solved_equalities, tied_lagrangian
+from jaxsimplex._newton import resolution
+from jaxsimplex._newton.guess import Guess
+from jaxsimplex._newton.guess_bound import fall_within_bounds
+from jaxsimplex._problem import functions, poles
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.space import SearchSpace
+from jaxsimplex._problem.tolerances import (
+    gap_padding,
+    measure_rows,
+    meets_equalities,
+    rounding_error,
+    value_scale,
+)
+from jaxsimplex._simplex.bound import LEAST_REACH
+from jaxsimplex._simplex.records import empty_certificate
+
+# The path is followed until its error is eps to the first power, which is 2e-10 in float64. If the
+# finish then fails, the path goes on to the second. Stopping sooner would leave the finish more
+# ties to mend, and going further at once would cost every problem an iteration or two.
+_FIRST_POWER, _SECOND_POWER = 5 / 8, 7 / 8
+# A path jams if the solution or its multipliers are far larger than its start expects. So it begins
+# again up to this many times, from a start that is wider by eps to this power, which is 8,000 in
+# float64. With less, data in large units would fail. More would slow problems that have no
+# solution.
+_MOST_RESTARTS, _WIDENING_POWER = 3, -1 / 4
+
+
+class _Attempt(NamedTuple):
+    """What the paths from one or more starts have come to."""
+
+    x: Array
+    found: Findings
+    num_steps: Array
+    num_starts: Array
+    # Whether the functions were finite at the first start, and whether a wider one might do better.
+    has_begun: Array
+    may_restart: Array
+
+
+def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attempt) -> _Attempt:
+    blocks, all_blocks = blocks_of(problem), blocks_of(problem, with_equalities=True)
+    eps, is_first = epsilon(last.x), last.num_starts == 0
+    widening = eps ** (_WIDENING_POWER * last.num_starts.astype(last.x.dtype))
+    start = first_iterate(problem, space, blocks, widening)
+    is_sound = start.is_finite & start.is_convex
+    # Unless it runs alone, the guess leaves one step for the cuts, so that they can report.
+    most = problem.max_steps - int(not problem.structure.only_guess) - last.num_steps
+
+    def further(carry: tuple[Path, Findings, Array, Array]) -> tuple[Path, Findings, Array, Array]:
+        path, earlier, num_rounds, count = carry
+        tolerance = where(
+            count == 0, jnp.full_like(widening, eps**_FIRST_POWER), eps**_SECOND_POWER
+        )
+        path = follow_path(problem, space, blocks, start, path, tolerance, most - num_rounds)
+        left = where(path.best.is_near, most - num_rounds - path.num_steps, 0)
+        first = _to_finish(problem, space, blocks, equalities, path.best)
+        found, more = finish(problem, space, all_blocks, equalities, first, left)
+        found = select(earlier.point.is_balanced & ~found.point.is_verified, earlier, found)
+        return path, found, num_rounds + more, count + 1
+
+    def goes_on(carry: tuple[Path, Findings, Array, Array]) -> Array:
+        path, found, _, count = carry
+        return is_sound & (count < 2) & ~found.point.is_verified & can_go_on(path)
+
+    none = jnp.int32(0)
+    path, found, num_rounds, _ = hoisting_while(
+        goes_on, further, (begin_path(start), last.found, none, none)
+    )
+    num_steps = path.num_steps + num_rounds
+    has_jammed = ~found.point.is_balanced & ~(path.best.error <= eps**_FIRST_POWER)
+    has_jammed &= is_sound & (num_steps < most)
+    return _Attempt(
+        x=where(is_first | path.best.is_near, path.best.x, last.x),
+        found=found,
+        num_steps=last.num_steps + num_steps,
+        num_starts=last.num_starts + 1,
+        has_begun=last.has_begun | start.is_finite,
+        may_restart=has_jammed & (last.num_starts < _MOST_RESTARTS),
+    )
+
+
+@jax.jit
+def interior_guess(problem: Problem, space: SearchSpace, is_wanted: Array) -> Guess:
+    all_blocks, x = blocks_of(problem, with_equalities=True), space.within_bounds(problem.start)
+    to_solved, equalities = solved_equalities(space)
+    none = jnp.int32(0)
+    end = hoisting_while(
+        lambda last: last.may_restart,
+        functools.partial(_attempt, problem, space, equalities),
+        _Attempt(x, no_findings(all_blocks, x), none, none, jnp.zeros((), bool), is_wanted),
+    )
+    found, num_steps = end.found, end.num_steps
+    point, is_balanced = found.point, found.point.is_balanced
+    x = where(is_balanced, point.x, space.place(end.x))
+    value, _, terms_of = functions.linearize_with_terms(problem, "objective", x)
+    data_terms, value = terms_of(jnp.ones_like(value)), value[0]
+    is_feasible = jnp.isfinite(value) & _is_feasible(problem, space, x, found)
+    scale = larger(found.scale, value_scale(problem, x, value, 0 * value, data_terms))
+    terms = dot(found.slope_terms, jnp.abs(x)) + found.gap_terms
+    if problem.num_equalities:
+        offset_sizes = space.subspace.offset_sizes
+        terms += dot(jnp.abs(point.weights[-offset_sizes.size :]), offset_sizes)
+    terms = larger(terms, data_terms) + 2 * jnp.abs(value)
+    gap, radius = _prove_gap(problem, space, found, value, terms, scale)
+    if has_plain_kinks(problem):
+        is_balanced &= _is_smooth_at(problem, all_blocks, equalities, found)
+    gap = where(is_balanced & is_feasible, gap, jnp.inf)
+    is_balanced = gap <= problem.tol * scale
+    # In float32 a tie is 6e-6 wide, and on ordinary data some other kink is often that near.
+    if x.dtype.itemsize == 4 and any(block.has_level for block in all_blocks):
+        is_balanced = jnp.zeros((), bool)
+    is_exact = is_balanced & point.is_verified & poles.are_clear(problem, x)
+    return Guess(
+        x=x,
+        value=where(is_feasible & is_wanted, value, jnp.inf),
+        terms=terms,
+        gap=gap,
+        radius=radius,
+        scale=scale,
+        num_steps=num_steps,
+        num_evals=end.has_begun.astype(jnp.int32) + num_steps * (x.size + 1),
+        is_exact=is_exact,
+        certificate=empty_certificate(x) if problem.structure.keeps_certificate else None,
+        kkt_point=point._replace(is_balanced=is_balanced, is_verified=is_exact, to_solved=to_solved)
+        if problem.structure.certify
+        else None,
+    )
+
+
+def _to_finish(
+    problem: Problem, space: SearchSpace, blocks: list[Block], equalities: Any, end: Ending
+) -> Finish:
+    """The path's end, with multipliers for the equalities and for equal bounds, which it lacks."""
+    gradient, are_active = end.gradient, list(end.are_active)
+    pairs = zip(blocks, end.multipliers, strict=True)
+    multipliers = [cone_of(block).of_pieces(y) for block, y in pairs]
+    if problem.num_equalities:
+        own = -dot(space.subspace.basic_selector, gradient)
+        gradient += jax.vjp(equalities, end.x)[1](own)[0]
+        multipliers.append(own[None])
+        are_active.append((space.subspace.columns >= 0)[None])
+    if problem.structure.has_bounds:
+        place, is_pinned = len(blocks) - 1, (space.lower == space.upper)[None]
+        pressures = larger(jnp.stack([gradient, -gradient]), 0)
+        multipliers[place] = where(is_pinned, pressures, multipliers[place])
+        are_active[place] |= is_pinned
+    return Finish(end.x, multipliers, are_active, jnp.zeros(2, jnp.int32), jnp.zeros((), bool))
+
+
+def _is_feasible(problem: Problem, space: SearchSpace, x: Array, found: Findings) -> Array:
+    is_met = jnp.all(functions.values(problem, CONSTRAINTS, x) <= 0) & space.is_on_branch(
+        problem, x
+    )
+    if problem.num_constraints:
+
+        def is_within_rounding() -> Array:
+            rows = measure_rows(problem, space, x, x, jnp.ones_like(x), found.size)
+            return rows.are_met(resolution.residual(x))[: problem.num_constraints].all()
+
+        is_met = lax.cond(found.point.is_balanced & ~is_met, is_within_rounding, lambda: is_met)
+    return is_met & meets_equalities(problem, space, x) if problem.num_equalities else is_met
+
+
+def _prove_gap(
+    problem: Problem, space: SearchSpace, found: Findings, value: Array, terms: Array, scale: Array
+) -> tuple[Array, Array]:
+    """The gap, and how far from x it holds."""
+    x, gap = found.point.x, jnp.abs(value - found.lagrangian) + found.squared_decrement
+    gap += rounding_error(problem, terms)
+    # A quadratic's tangent at the end of the Newton step is known without evaluating it there.
+    slope = found.drift if problem.forms.has_constant_hessian else found.slope
+    errors = rounding_error(problem, found.slope_terms)
+    within_bounds = gap + fall_within_bounds(
+        space._replace(subspace=space.subspace._replace(free=space.lower < space.upper)),
+        x,
+        slope,
+        errors,
+    )
+    is_global = within_bounds <= problem.target_tol * scale / 2
+    gap, slopes = where(is_global, within_bounds, gap), jnp.abs(slope) + errors
+    least = where(is_global, 0, LEAST_REACH * dot(slopes, found.size))
+    extra = larger(gap_padding(problem, gap, scale), least)
+    return gap + extra, where(is_global, jnp.inf, ratio(extra, slopes.sum(), jnp.inf))
+
+
+def _is_smooth_at(problem: Problem, blocks: list[Block], equalities: Any, found: Findings) -> Array:
+    """Whether the slope is the same just beside x. On a plain kink it may be that of no piece."""
+    point = found.point
+
+    def lagrangian(x: Array) -> Array:
+        return tied_lagrangian(problem, blocks, point.choices, equalities, x, point.weights)[0]
+
+    slope = jax.grad(lagrangian)(functions.off_kinks(problem, point.x, found.size))
+    return jnp.all(
+        jnp.abs(slope) <= resolution.balance(slope) * (found.slope_terms + found.scale / found.size)
+    )

@@ -1,0 +1,64 @@
+"""The public name of the interior-point method, and when the default method begins with it."""
+
+import dataclasses
+import math
+
+from jaxsimplex._interior.lifted import blocks_of, sites_by_function
+from jaxsimplex._problem import functions
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._program.forms import AFFINE
+
+# From this many free variables on, the default method begins with the interior-point guess. With
+# fewer, the alternative is faster on a CPU, and compiles sooner. With more, it falls far behind.
+# For kinked problems that alternative is the cuts, which are best on piecewise linear objectives.
+_KINKED_AND_CURVED, _PIECEWISE_LINEAR = 26, 64
+# For smooth ones it is the active-set guess, which is best where it needs only one Hessian.
+_SMOOTH, _QUADRATIC = 100, 300
+# That guess is faster on a tidy LP of 80 variables too, but often fails on a real one. So for an LP
+# this many variables in all will do, if the least of the figures above are free.
+_LINEAR = 75
+
+
+@dataclasses.dataclass(frozen=True)
+class Interior:
+    """The interior-point guess alone, at any size. It has the shortest first call.
+
+    It reads `abs`, `max`, `min`, `relu`, their reductions, norms and Huber's loss, under any smooth
+    operations. A function with another kind of kink, such as a sort, raises a `TypeError`.
+
+    It can prove a solution, but cannot show that there is none. So a problem that is infeasible or
+    unbounded ends as `PRECISION_LIMIT` or `MAX_STEPS`. The default method would go on with cuts.
+    """
+
+
+def check_is_readable(problem: Problem) -> None:
+    for name, sites in sites_by_function(problem).items():
+        if sites.obstacle:
+            raise TypeError(
+                f"method=Interior() cannot read the `{sites.obstacle}` in {name}. It reads abs, "
+                "max, min, relu, norms and Huber's loss, under smooth operations. Write the "
+                "function with those, or leave method out: the default takes any convex function."
+            )
+
+
+def suits_interior(problem: Problem) -> bool:
+    """Whether the default method should begin with the interior-point guess."""
+    structure, num_free = problem.structure, problem.start.size - problem.num_equalities
+    if num_free < _KINKED_AND_CURVED or structure.history or not structure.method.guesses:
+        return False
+    sites = sites_by_function(problem)
+    if any(each.obstacle or each.has_plain_norms for each in sites.values()):
+        return False
+    forms = problem.forms
+    # A row such as `abs(u) - 1` has two pieces, and the active-set guess takes it as two rows. A
+    # sum of kinks has too many for that.
+    in_rows = (m for block in blocks_of(problem) for m in block.members if m[0] == "constraints")
+    has_sums_of_kinks = sum(math.prod(shape) for *_, shape in in_rows) > problem.num_constraints
+    if forms.objective.has_kink or has_sums_of_kinks:
+        return forms.objective.degree > AFFINE or num_free >= _PIECEWISE_LINEAR
+    if not forms.has_hessian:
+        return problem.start.size >= _LINEAR
+    if forms.has_constant_hessian:
+        return num_free >= _QUADRATIC
+    # Only the polish can hold x on the edge of a domain, or next to it.
+    return num_free >= _SMOOTH and not functions.has_edges(problem, *sites)
