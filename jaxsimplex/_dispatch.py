@@ -14,6 +14,7 @@ from jaxsimplex._backend.platforms import CPU, default_platform, expecting
 from jaxsimplex._backend.xla import quick_options
 from jaxsimplex._batched.guesses import log_failure, watched_successes
 from jaxsimplex._derivatives.rule import solve_differentiably
+from jaxsimplex._log import log_compiling, logged_call
 from jaxsimplex._newton.guess import is_guessed
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._pytrees import has_tracers, home_of, is_staging
@@ -24,9 +25,9 @@ from jaxsimplex._solution import Solution, Status
 def solve_compiled(problem: Problem) -> Solution:
     home = home_of(problem)
     with expecting(home and next(iter(home.addressable_devices))):
-        # Only the outermost `jit` may have compiler options, and only a CPU gains from these.
-        if default_platform() == CPU and not (has_tracers(problem) or is_staging()):
-            return _solve_eagerly(problem)
+        if not (has_tracers(problem) or is_staging()):
+            is_on_cpu = default_platform() == CPU
+            return _solve_eagerly(problem) if is_on_cpu else logged_call(_jitted, problem)
         if _has_cuts_to_spare(problem) and (successes := watched_successes()) is not None:
             solution = _guess_alone(problem.with_structure(only_guess=True))
             successes.append(solution.success)
@@ -41,16 +42,17 @@ def _has_cuts_to_spare(problem: Problem) -> bool:
 
 def _solve_eagerly(problem: Problem) -> Solution:
     if _has_cuts_to_spare(problem):
-        solution = _quickly_jitted()(problem.with_structure(only_guess=True))
+        solution = logged_call(_quickly_jitted(), problem.with_structure(only_guess=True))
         if jax.device_get(solution.status) == Status.OPTIMAL:
             return solution
         log_failure()
-    solution = _quickly_jitted()(problem)
+    solution = logged_call(_quickly_jitted(), problem)
     # Without waiting, an error in a black box would surface only when the result is read.
     return jax.block_until_ready(solution) if problem.has_black_box else solution
 
 
 def _solve(problem: Problem) -> Solution:
+    log_compiling(problem)
     return unflattened(problem.structure, solve_differentiably(problem))
 
 
@@ -66,4 +68,5 @@ def _guess_alone(problem: Problem) -> Solution:
 # XLA reads its flags when it first starts, which may be after this import.
 @functools.cache
 def _quickly_jitted() -> Any:
+    """Only the outermost `jit` may have compiler options, and only a CPU gains from these."""
     return jax.jit(_solve, compiler_options=quick_options())

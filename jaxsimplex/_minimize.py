@@ -13,7 +13,7 @@ from jaxsimplex._pytrees import replicated, reveal
 from jaxsimplex._simplex.method import Method
 from jaxsimplex._solution import Solution
 
-Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
+Functions = Callable[..., Any] | Sequence[Callable[..., Any]] | dict[Any, Any]
 
 
 def minimize(
@@ -46,8 +46,8 @@ def minimize(
       x0: An array, scalar, list of numbers or pytree of arrays. It gives `x` its structure and
         dtype and says where to begin looking. It need not be feasible.
       args: A tuple of pytrees passed to every function. Anything else is taken as one argument.
-      constraints: A function `(x, *args)`, or a list of them, returning arrays or pytrees of
-        convex values that must be at most zero.
+      constraints: A function `(x, *args)`, or a list or dict of them, returning arrays or
+        pytrees of convex values that must be at most zero. Multipliers have the same structure.
       equalities: The same for affine values that must be zero. Redundant rows are fine.
       bounds: `(lower, upper)`, each None, a scalar, or shaped like `x0`. No function is
         evaluated outside them.

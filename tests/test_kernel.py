@@ -123,7 +123,7 @@ def test_the_log_names_what_misses_the_kernel(caplog):
     def trace(objective):
         caplog.clear()
         jax.eval_shape(jax.vmap(lambda x0: minimize(objective, x0).x), np.ones((5, 3)))
-        return caplog.messages
+        return caplog.messages[1:]
 
     with caplog.at_level(logging.INFO, "jaxsimplex"):
         assert trace(lambda x: jnp.sort(x * x)[1:].sum()) == ["The solve runs as one kernel."]

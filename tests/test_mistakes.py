@@ -3,11 +3,19 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 from jaxsimplex import Ellipsoid, Simplex, Solver, minimize
 from tests.helpers import bowl
 
+SPARSE = scipy.sparse.eye_array(2, format="csr")
 MISTAKES = [
+    ({"constraints": lambda x: SPARSE @ x}, "constraints uses a SciPy sparse.*BCOO"),
+    ({"equalities": lambda x: x @ scipy.sparse.coo_matrix(SPARSE)}, "equalities uses .*BCOO"),
+    ({"objective": lambda x: jnp.dot(SPARSE, x).sum()}, "objective uses .*BCOO"),
+    ({"objective": lambda x, A: A.dot(x).sum(), "args": (SPARSE,)}, "objective uses .*BCOO"),
+    ({"constraints": {"cap": np.ones(2)}}, "constraints must be a function"),
+    ({"objective": [bowl]}, "objective must be a function"),
     ({"objective": lambda x: x**2}, "objective must return one scalar"),
     ({"objective": lambda x: (x.sum(), x)}, "objective must return one scalar"),
     ({"objective": lambda x: None}, "objective returned None"),

@@ -44,6 +44,16 @@ def test_a_numpy_oracle_with_a_domain_and_a_solution_beyond_the_box():
     np.testing.assert_allclose(state.best_params, [1, 4], atol=1e-4)
 
 
+@pytest.mark.parametrize("method", [Simplex(), Ellipsoid()], ids=str)
+def test_tree_map_params_reaches_the_best_params_alone(method):
+    params = {"w": np.ones(2), "b": np.ones(())}
+    optimizer = optax.chain(as_optax({"w": 1.0, "b": 2.0}, method=method))
+    (state,) = optimizer.init(params)
+    (mapped,) = optax.tree_map_params(optimizer, lambda leaf: leaf + 1, (state,))
+    right = state._replace(best_params={"w": np.full(2, 2.0), "b": 2.0})
+    jax.tree.map(np.testing.assert_array_equal, mapped, right)
+
+
 def test_mistakes():
     params = np.zeros(2)
     state = as_optax(1.0).init(params)

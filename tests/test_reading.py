@@ -249,7 +249,7 @@ def test_what_keeps_the_guess_and_the_kernel(name, dtype, caplog):
     with caplog.at_level(logging.INFO, "jaxsimplex"):
         solution = minimize(misfit, jnp.ones(3))
     assert is_guessed(parse_problem(misfit, jnp.ones(3), ())) and solution.exact
-    assert caplog.messages == ["The guess runs as one kernel."]
+    assert "The guess runs as one kernel." in caplog.messages and "cuts" not in caplog.text
     np.testing.assert_allclose(solution.x, right, atol=by_precision(dtype, 1e-5, 1e-9))
 
 
@@ -259,7 +259,7 @@ def test_a_table_that_is_looked_up_at_x_keeps_the_kernel(dtype, caplog):
 
     with caplog.at_level(logging.INFO, "jaxsimplex"):
         assert_solved(minimize(objective, jnp.zeros(2), bounds=(0, 4)), 0)
-    assert caplog.messages == ["The guess runs as one kernel."]
+    assert "The guess runs as one kernel." in caplog.messages and "cuts" not in caplog.text
 
 
 def test_a_value_that_is_used_twice_at_each_step_is_read_once():

@@ -29,6 +29,7 @@ from jaxsimplex._arrays import with_entry, zeros_like
 from jaxsimplex._backend.stand_ins import is_split_by_xla, stand_in_for
 from jaxsimplex._primitives import FITS_KERNEL, KERNEL_CALLS, nested_jaxprs
 from jaxsimplex._pytrees import leaves_and_tree, shapes_of
+from jaxsimplex._sources import at_line
 
 # XLA does not document the attribute, so users can turn this path off, and it is off by default on
 # a release of jaxlib that is newer than any that the tests have run on.
@@ -76,12 +77,16 @@ def fits_one_kernel(jitted: Any, *args: Any) -> bool:
 
 
 def obstacle(jitted: Any, *args: Any) -> str | None:
-    """The first operation that keeps a jitted function out of one kernel, with its operands."""
-    first = _first_unsupported(_with_stand_ins(jitted.trace(*args).jaxpr).jaxpr)
-    if first is None:
+    """What keeps a jitted function out of one kernel, in words for the user."""
+    nested = _first_unsupported(_with_stand_ins(jitted.trace(*args).jaxpr).jaxpr)
+    if not nested:
         return None
+    first, line = nested[-1], at_line([equation.source_info for equation in nested])
+    # The solver's own operations are ones that fit, unless their arrays are too large.
+    if not line and first.primitive.name in FITS_KERNEL:
+        return "the size of the problem"
     arrays = ", ".join(atom.aval.str_short() for atom in first.invars or first.outvars)
-    return f"{first.primitive.name}({arrays})"
+    return f"{first.primitive.name}({arrays}){line}"
 
 
 def as_kernel(jitted: Any) -> Callable[..., Any]:
@@ -128,17 +133,17 @@ def _first_entry(array: Any) -> Any:
     return (array.real if jnp.iscomplexobj(array) else array).astype(jnp.result_type(float))
 
 
-def _first_unsupported(jaxpr: Any) -> Any:
-    """The first equation that a kernel cannot hold, looking inside calls first; or None."""
+def _first_unsupported(jaxpr: Any) -> list[Any]:
+    """The first equation that a kernel cannot hold, after the calls that it is in; or nothing."""
     if jaxpr not in _fitting:
         for equation in jaxpr.eqns:
             for body in nested_jaxprs(equation.params):
                 if inner := _first_unsupported(getattr(body, "jaxpr", body)):
-                    return inner
+                    return [equation, *inner]
             if not _is_supported(equation):
-                return equation
+                return [equation]
         _fitting.add(jaxpr)
-    return None
+    return []
 
 
 def _with_stand_ins(value: Any) -> Any:
@@ -169,7 +174,8 @@ def _replaced(equation: Any) -> Any:
         return equation
     shapes = shapes_of(atom.aval for atom in equation.invars)
     (call,) = jax.make_jaxpr(jax.jit(functools.partial(stand_in, equation)))(*shapes).eqns
-    return _replaced(call).replace(invars=equation.invars, outvars=equation.outvars)
+    own = {name: getattr(equation, name) for name in ("invars", "outvars", "source_info")}
+    return _replaced(call).replace(**own)
 
 
 def _or_same(new: Any, old: Any) -> Any:

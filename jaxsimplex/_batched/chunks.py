@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +27,8 @@ from jaxsimplex._pytrees import (
     replicated,
     without_key,
 )
+
+_log = logging.getLogger("jaxsimplex")
 
 
 @dataclasses.dataclass(eq=False)
@@ -75,8 +78,8 @@ class Runner:
         workers = num_cores() if job.is_on_one_cpu else 1
         size = sizes.choose(job, count, workers, record.capacity, list(record.compiled))
         while size not in record.compiled:
-            # It is compiled on this thread, since a setting made in a `with` block reaches no
-            # other.
+            _log.info("Compiling a chunk of %d problems.", size * job.mesh.size)
+            # It is compiled on this thread, since a `with` block's settings reach no other.
             call = jax.jit(functools.partial(_chunk, self._one, job, only_guess))
             chunk = call.trace(job.shapes(leaves, size * job.mesh.size))
             compiled = chunk.lower().compile()
@@ -94,10 +97,13 @@ class Runner:
                 route.keep(first, results)
                 return all(route.read(each).all() for each in successes)
 
+        _log.info("Solving %d problems.", count)
         if not run_in_threads(solve_chunk, count, stride, workers if is_safe else 1, progress):
             record.needs_cuts = True
             log_failure()
             return self.in_many_calls(job, count, leaves, progress)
+        by_guesses = " The guesses proved them all, so no cut was made." * bool(traced.out_info[2])
+        _log.info("All %d problems have ended.%s", count, by_guesses)
         results = zip(route.joined(), record.key_kinds, record.weak_types, strict=True)
         return record.tree.unflatten(_restored(*each) for each in results)
 

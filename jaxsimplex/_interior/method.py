@@ -11,7 +11,7 @@ from jaxsimplex._program.forms import AFFINE
 # From this many free variables on, the default method begins with the interior-point guess. With
 # fewer, the alternative is faster on a CPU, and compiles sooner. With more, it falls far behind.
 # For kinked problems that alternative is the cuts, which are best on piecewise linear objectives.
-_KINKED_AND_CURVED, _PIECEWISE_LINEAR = 26, 64
+FEWEST_FREE, _PIECEWISE_LINEAR = 26, 64
 # For smooth ones it is the active-set guess, which is best where it needs only one Hessian.
 _SMOOTH, _QUADRATIC = 100, 300
 # That guess is faster on a tidy LP of 80 variables too, but often fails on a real one. So for an LP
@@ -35,7 +35,7 @@ def check_is_readable(problem: Problem) -> None:
     for name, sites in sites_by_function(problem).items():
         if sites.obstacle:
             raise TypeError(
-                f"method=Interior() cannot read the `{sites.obstacle}` in {name}. It reads abs, "
+                f"method=Interior() cannot read {sites.blame}, in {name}. It reads abs, "
                 "max, min, relu, norms and Huber's loss, under smooth operations. Write the "
                 "function with those, or leave method out: the default takes any convex function."
             )
@@ -44,7 +44,7 @@ def check_is_readable(problem: Problem) -> None:
 def suits_interior(problem: Problem) -> bool:
     """Whether the default method should begin with the interior-point guess."""
     structure, num_free = problem.structure, problem.start.size - problem.num_equalities
-    if num_free < _KINKED_AND_CURVED or structure.history or not structure.method.guesses:
+    if num_free < FEWEST_FREE or structure.history or not structure.method.guesses:
         return False
     sites = sites_by_function(problem)
     if any(each.obstacle or each.has_plain_norms for each in sites.values()):

@@ -21,6 +21,7 @@ from jaxsimplex._program.forms import AFFINE, UNKNOWN, is_piecewise_linear, mono
 from jaxsimplex._program.program import Instruction, Program
 from jaxsimplex._program.reading import Kink, KinkPath, Reading, read
 from jaxsimplex._program.spellings import exponent_of
+from jaxsimplex._sources import at_line
 
 # A function of any of these may be smooth. Other kinds of kink are always an obstacle.
 _MAY_BE_SMOOTHED = (KinkKind.SIDE, KinkKind.CLAMP, KinkKind.STEP, KinkKind.NORM)
@@ -33,8 +34,14 @@ class Sites(NamedTuple):
     plain: dict[KinkPath, Kink]
     # Whether one site is inside the pieces of another.
     are_nested: bool
-    # The name of an operation that the method cannot read, if there is one.
-    obstacle: str | None
+    # An operation that the method cannot read, if there is one.
+    obstacle: Instruction | None
+
+    @property
+    def blame(self) -> str:
+        """The obstacle, in words for the user."""
+        assert self.obstacle
+        return f"the `{self.obstacle.name}`{at_line(self.obstacle.sources)}"
 
     @property
     def has_plain_norms(self) -> bool:
@@ -67,7 +74,7 @@ def sites_of(program: Program) -> Sites:
         if not bit & walk.plain:
             lifted[path] = kink
         elif not (bit & walk.smoothed and kink.kind in _MAY_BE_SMOOTHED):
-            walk.obstacles.append(kink.instruction.name)
+            walk.obstacles.append(kink.instruction)
         elif not _is_under_power(kink):
             plain[path] = kink
     are_nested = any(walk.inner[path] & ~walk.plain for path in lifted)
@@ -83,7 +90,7 @@ class _Walk:
         self.plain = self.smoothed = 0
         # For each kink, those in its operands.
         self.inner = dict.fromkeys(self.kinks, 0)
-        self.obstacles: list[str] = []
+        self.obstacles: list[Instruction] = []
         for output in self._run(reading, (), [_Upstream()] * len(reading.program.inputs)):
             self.plain |= output.down
 
@@ -99,7 +106,7 @@ class _Walk:
                 results = [self._of_other(reading, each, operands)] * len(each.outputs)
             known.update(zip(each.outputs, results, strict=True))
             if any(reading.forms[slot].degree == UNKNOWN for slot in each.outputs):
-                self.obstacles.append(each.name)
+                self.obstacles.append(each)
         return [known[slot] for slot in reading.program.outputs]
 
     def _of_call(

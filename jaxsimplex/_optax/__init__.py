@@ -78,6 +78,9 @@ def as_optax(
         raise ValueError("as_optax sees one cut at a time: its method takes no memory or combine.")
 
     def init(params: Any) -> OptaxState:
+        # `optax.tree_map_params` finds the params in a state by passing a tree with no leaves.
+        if not jax.tree.leaves(params):
+            return as_optax(1.0, method=method).init(0.0)._replace(best_params=params)
         layout, start = parse_variable(params, "params")
         start = jnp.asarray(start)
         widths = jnp.asarray(parse_radius(radius, layout, start.dtype))

@@ -5,7 +5,9 @@ old trace would mark the answer to an old problem as a success.
 """
 
 import dataclasses
+import functools
 import inspect
+import traceback
 import weakref
 from collections.abc import Callable, Container
 from typing import Any
@@ -17,12 +19,14 @@ from jax import Array
 
 from jaxsimplex._primitives import is_named_axis
 from jaxsimplex._problem.black_box import BlackBox, standing_for
-from jaxsimplex._problem.variables import Layout, concatenate
+from jaxsimplex._problem.stacking import joined_rows
+from jaxsimplex._problem.variables import Layout
 from jaxsimplex._program.custom_rules import CLOSED_OVER
-from jaxsimplex._program.flatten import flatten
+from jaxsimplex._program.flatten import MOST_ORDERS, flatten
 from jaxsimplex._program.forms import sign_of
 from jaxsimplex._program.program import Program
 from jaxsimplex._program.reading import read
+from jaxsimplex._program.unrolling import warn_if_unrolled
 from jaxsimplex._pytrees import (
     has_tracers,
     hide,
@@ -38,6 +42,11 @@ _FORMS = {
     "constraints": "constraints=lambda x: A @ x - b, which means A @ x - b <= 0",
     "equalities": "equalities=lambda x: A @ x - b, which means A @ x - b == 0",
 }
+_NEEDS_A_VALUE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,12 +72,12 @@ def trace(
     # would report them.
     inputs: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
-    def of_vector(name: str) -> Callable[..., Any]:
-        def function(x: Array, *leaves: Array) -> Any:
+    def of_vector(name: str) -> Callable[..., tuple[Any, Layout]]:
+        def function(x: Array, *leaves: Array) -> tuple[Any, Layout]:
             point = layout.unflatten(x)
             inputs.update({id(leaf): leaf for leaf in jax.tree.leaves((point, leaves))})
             with standing_for(leaves, data):
-                return _call(name, functions[name], reveal(point), reveal(tree.unflatten(leaves)))
+                return _rows(name, functions[name], reveal((point, tree.unflatten(leaves))), dtype)
 
         return function
 
@@ -78,7 +87,8 @@ def trace(
         # A solve with traced data may be differentiated later, which also takes Hessians.
         needs_hessians |= has_tracers((data, [jaxpr.consts for jaxpr, _ in traced.values()]))
         for name, (jaxpr, rows) in traced.items():
-            program, values = flatten(jaxpr, orders=3 if needs_hessians else 1)
+            program, values = flatten(jaxpr, orders=MOST_ORDERS if needs_hessians else 1)
+            warn_if_unrolled(name, program)
             avals = (program.avals[slot] for slot in program.inputs[len(shapes) :])
             # The sign of a weight says whether its term is convex. Only these two conclusions are
             # kept, so a change of sign that affects neither makes no new compilation.
@@ -104,20 +114,45 @@ def _kept(value: Any, aval: Any, inputs: Container[int]) -> Any:
         raise TypeError(CLOSED_OVER) from error
 
 
-def _call(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Any:
-    several = name != "objective" and isinstance(function, list | tuple)
-    for each in function if several else [function]:
+def _rows(name: str, given: Any, inputs: tuple[Any, Any], dtype: np.dtype) -> tuple[Any, Layout]:
+    """The results of a function, or of a list or dict of them, as one vector; and their layout."""
+    functions, outer = _functions_in(name, given)
+    results: list[Any] = []
+
+    def leaves_of(function: Any) -> list[Any]:
+        result = _call(name, function, *inputs)
+        leaves, tree = leaves_and_tree(result, is_leaf=lambda node: node is None)
+        _check_output(name, leaves, tree)
+        results.append(tree.unflatten(jax.ShapeDtypeStruct(np.shape(a), dtype) for a in leaves))
+        return leaves
+
+    calls = [functools.partial(leaves_of, function) for function in functions]
+    vector = joined_rows(calls, inputs[0], dtype)
+    shapes, tree = leaves_and_tree(outer.unflatten(results))
+    return vector, Layout(tree, tuple(each.shape for each in shapes), (dtype,) * len(shapes))
+
+
+def _functions_in(name: str, given: Any) -> tuple[list[Any], Any]:
+    """The functions, and the lists and dicts that hold them. An objective must be just one."""
+
+    def is_leaf(node: Any) -> bool:
+        return name == "objective" or callable(node) or not isinstance(node, dict | list | tuple)
+
+    # The multipliers of a tuple of functions come back as a list.
+    is_tuple = isinstance(given, tuple) and not is_leaf(given)
+    functions, outer = leaves_and_tree(list(given) if is_tuple else given, is_leaf)
+    for each in functions:
         if not callable(each):
-            hint = " SciPy's 'ineq' means >= 0, so negate it." * (name == "constraints")
+            # SciPy's constraints are dicts that hold this word.
+            is_scipys = any(isinstance(leaf, str) and leaf == "ineq" for leaf in functions)
             raise TypeError(
                 f"{name} must be a function of (x, *args), not a {type(each).__name__}. "
-                f"Write {_FORMS[name]}.{hint if isinstance(each, dict) else ''}"
+                f"Write {_FORMS[name]}." + " SciPy's 'ineq' means >= 0, so negate it." * is_scipys
             )
-    results = [_call_one(name, each, x, args) for each in (function if several else [function])]
-    return results if several else results[0]
+    return functions, outer
 
 
-def _call_one(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Any:
+def _call(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Any:
     try:
         if name == "constraints" and isinstance(function, BlackBox):
             return function.largest_row(x, *args)
@@ -145,29 +180,29 @@ def _accepts(function: Any, count: int) -> bool:
 
 def _trace(name: str, function: Callable[..., Any], shapes: list[Any]) -> tuple[Any, Layout]:
     """The jaxpr of a function with its results joined into one vector, and their layout."""
-    x, layouts = shapes[0], []
+    layouts = []
 
     def as_vector(*inputs: Any) -> Array:
-        leaves, tree = leaves_and_tree(function(*inputs), is_leaf=lambda node: node is None)
-        _check_output(name, leaves, tree)
-        layouts.append(Layout(tree, tuple(map(np.shape, leaves)), (x.dtype,) * len(leaves)))
-        vector = concatenate(leaves, x.dtype)
+        vector, layout = function(*inputs)
+        layouts.append(layout)
         return vector if isinstance(vector, jax.Array) else jnp.asarray(vector)
 
     try:
         jaxpr = jax.make_jaxpr(as_vector)(*shapes)
-    except (
-        jax.errors.TracerArrayConversionError,
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerIntegerConversionError,
-    ) as error:
-        raise TypeError(
-            f"{name} needs the concrete value of a traced array (see the error above). Use "
-            "jax.numpy in place of numpy and math, and jnp.where or jnp.maximum in place of `if` "
-            "and `max`. Numbers in args are traced too: close over those that set a shape. For a "
-            "function that JAX cannot trace, use jaxsimplex.black_box."
-        ) from error
     except Exception as error:
+        if _is_about_scipy_sparse(error):
+            raise TypeError(
+                f"{name} uses a SciPy sparse matrix, which JAX cannot trace. Convert it before the "
+                "solve, with A = jax.experimental.sparse.BCOO.from_scipy_sparse(A). If it is "
+                "small, A.toarray() is as good."
+            ) from error
+        if isinstance(error, _NEEDS_A_VALUE):
+            raise TypeError(
+                f"{name} needs the concrete value of a traced array (see the error above). Use "
+                "jax.numpy in place of numpy and math, and jnp.where or jnp.maximum in place of "
+                "`if` and `max`. Numbers in args are traced too: close over those that set a "
+                "shape. For a function that JAX cannot trace, use jaxsimplex.black_box."
+            ) from error
         error.add_note(f"This happened while jaxsimplex called {name} as function(x, *args).")
         raise
     if any(map(is_named_axis, jaxpr.effects)):
@@ -177,6 +212,13 @@ def _trace(name: str, function: Callable[..., Any], shapes: list[Any]) -> tuple[
             "one x to all of the data, gather them and solve once."
         )
     return jaxpr, layouts[0]
+
+
+def _is_about_scipy_sparse(error: Exception) -> bool:
+    """Either SciPy has refused a traced array, or JAX has refused SciPy's matrix."""
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    texts = (str(error), *(frame.f_globals.get("__name__", "") for frame in frames))
+    return any("scipy.sparse._" in text for text in texts)
 
 
 def _check_output(name: str, leaves: list[Any], tree: Any) -> None:

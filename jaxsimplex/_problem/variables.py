@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxsimplex._pytrees import has_tracers, leaves_and_tree, owned
 
-# Larger problems would run for hours, so they get an error that points to other solvers.
+# Larger problems could run for hours, so they get an error that points to other solvers.
 MAX_VARIABLES = 1000
 
 
@@ -59,8 +59,8 @@ def parse_variable(x0: Any, name: str = "x0") -> tuple[Layout, Any]:
     if not 0 < size <= MAX_VARIABLES:
         raise ValueError(
             f"{name} has {size:,} variables, and jaxsimplex takes from 1 to {MAX_VARIABLES:,}. "
-            "Its work grows as about the fourth power of that number: for large problems use an "
-            "interior-point or first-order solver."
+            "Its matrices are dense, so for larger problems use a sparse solver such as Clarabel, "
+            "or a first-order method."
         )
     own = [_own_dtype(original, leaf, name) for original, leaf in zip(given, leaves, strict=True)]
     dtype = min(

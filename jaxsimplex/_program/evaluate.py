@@ -20,6 +20,7 @@ from jaxsimplex._program.custom_rules import apply_custom_call
 from jaxsimplex._program.program import Instruction, Program, Slots
 from jaxsimplex._program.reading import KinkPath, Reading, read
 from jaxsimplex._program.subgradients import apply_primitive
+from jaxsimplex._sources import attributed_to
 
 ByKink = dict[KinkPath, Any]
 
@@ -98,9 +99,13 @@ def _run(
             results = policy.elsewhere(reading, each, slots)
         return list(map(stable, each.outputs, results))
 
+    def at_its_line(each: Instruction, slots: Slots) -> Sequence[Any]:
+        with attributed_to(each.sources):
+            return results_of(each, slots)
+
     exposed = reading.exposed if policy.shields_branches else set()
     inputs = list(map(stable, program.inputs, inputs))
-    return run_shielded(program, exposed, inputs, results_of), notes
+    return run_shielded(program, exposed, inputs, at_its_line), notes
 
 
 def _scan(

@@ -20,14 +20,17 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxsimplex._primitives import CUSTOM_CALLS, EQUALITY_TESTS, PLAIN_CALLS
+from jaxsimplex._primitives import CUSTOM_CALLS, EQUALITY_TESTS, PLAIN_CALLS, bind
 from jaxsimplex._program.custom_rules import trace_rule
 from jaxsimplex._program.program import Body, Instruction, Program
 from jaxsimplex._program.spellings import norm_ending_in
-from jaxsimplex._pytrees import is_host_value, owned
+from jaxsimplex._pytrees import is_host_value, owned, shapes_of
+from jaxsimplex._sources import Sources
 
 # A whole power is computed by repeated products, which beyond this round more than `pow` does.
 _LARGEST_WHOLE_POWER = 64
+# The second derivative of a solution takes third derivatives of the functions.
+MOST_ORDERS = 3
 
 
 def flatten(jaxpr: Any, orders: int) -> tuple[Program, list[Any]]:
@@ -45,11 +48,23 @@ def flatten_with_data(jaxpr: Any, orders: int | None) -> Program:
     return _Flattener(jaxpr, orders).program(())
 
 
+def identity_of_call(equation: Any) -> Hashable:
+    """A value that is equal for two loops or calls if they act alike, custom rules and all."""
+
+    def call(*operands: Any) -> list[Any]:
+        return bind(equation.primitive, equation.params, operands)
+
+    traced = jax.make_jaxpr(call)(*shapes_of(atom.aval for atom in equation.invars))
+    program, data = flatten(traced, MOST_ORDERS)
+    return program, tuple(map(constant_key, data))
+
+
 class _Flattener:
     """Builds one program. Each body of a loop, branch or rule gets a flattener of its own."""
 
-    def __init__(self, jaxpr: Any, orders: int | None) -> None:
-        self.orders = orders
+    def __init__(self, jaxpr: Any, orders: int | None, sources: Sources = ()) -> None:
+        # The sources are those of the equation that is being added, and of the calls around it.
+        self.orders, self.sources = orders, sources
         self.avals: list[Any] = []
         self.instructions: list[Instruction] = []
         self.constants: dict[int, Any] = {}
@@ -85,7 +100,9 @@ class _Flattener:
                 for atom in atoms
             )
 
+        around = self.sources
         for equation in jaxpr.eqns:
+            self.sources = (*around, equation.source_info)
             results = self.normalized(equation, slots_of(equation.invars))
             slots.update(zip(equation.outvars, results, strict=True))
         return slots_of(jaxpr.outvars)
@@ -140,13 +157,13 @@ class _Flattener:
         """Add one instruction. The data of its bodies become further inputs of it."""
         bodies = []
         for jaxpr, orders in jaxprs_and_orders:
-            inner = _Flattener(jaxpr, orders)
+            inner = _Flattener(jaxpr, orders, self.sources)
             data = inner.take_data()
             bodies.append(Body(inner.program(tuple(data)), len(data)))
             operands += tuple(self.constant(*each) for each in data.values())
         results = tuple(self.new_slot(variable.aval) for variable in equation.outvars)
         self.instructions.append(
-            Instruction(equation.primitive, params, operands, results, tuple(bodies))
+            Instruction(equation.primitive, params, operands, results, tuple(bodies), self.sources)
         )
         return results
 
@@ -160,8 +177,8 @@ class _Flattener:
         self.constants = {slot: owned(value) for slot, value in self.constants.items()}
         key = (
             tuple(self.avals),
-            tuple((i.primitive, _key(i.params), i.inputs, i.bodies) for i in self.instructions),
-            tuple((slot, _constant_key(value)) for slot, value in self.constants.items()),
+            tuple((i.primitive, hashable(i.params), i.inputs, i.bodies) for i in self.instructions),
+            tuple((slot, constant_key(value)) for slot, value in self.constants.items()),
             self.inputs + data,
             self.outputs,
         )
@@ -231,19 +248,19 @@ def _is_structural(value: Any, is_exponent: bool) -> bool:
     return bool(is_exponent or number.dtype.kind != "f" or number == 0 or not np.isfinite(number))
 
 
-def _constant_key(value: Any) -> Hashable:
+def constant_key(value: Any) -> Hashable:
     # The program keeps the value alive, so its id cannot be reused while the key is in use.
     return np.asarray(value).tobytes() if is_host_value(value) else id(value)
 
 
-def _key(value: Any) -> Hashable:
+def hashable(value: Any) -> Hashable:
     """A hashable stand-in for a primitive's parameters, which is equal if they act alike."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         return flatten_with_data(value, None)
     if isinstance(value, dict):
-        return tuple((name, _key(item)) for name, item in value.items())
+        return tuple((name, hashable(item)) for name, item in value.items())
     if isinstance(value, range):  # All empty ranges are equal, wherever they start.
         return value.start, value.stop
     if isinstance(value, tuple | list):
-        return tuple(map(_key, value))
+        return tuple(map(hashable, value))
     return value if isinstance(value, Hashable) else id(value)

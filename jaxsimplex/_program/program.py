@@ -22,6 +22,7 @@ from jaxsimplex._primitives import (
     facts_of,
     nested_jaxprs,
 )
+from jaxsimplex._sources import Sources
 
 Slots = Mapping[int, Any]
 Value = TypeVar("Value")
@@ -50,6 +51,8 @@ class Instruction(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     bodies: tuple[Body, ...] = ()
+    # Where it was written. This is no part of what a program computes, or is compared by.
+    sources: Sources = ()
 
     @property
     def name(self) -> str:

@@ -97,7 +97,7 @@ class Simplex(Method):
       combine: Combine up to this many violated constraints into one cut, as in the paper's
         section 6.
       memory: Remember this many cuts, and re-apply those that exclude the next point before
-        evaluating there. `4 * n + 8` suits functions that are expensive to evaluate.
+        evaluating there. That saves a few evaluations on most problems, but costs more on some.
       bold: Ask near the best point and let each cut replace a whole facet, for as long as the gap
         keeps halving. With `False`, or with `deep=False`, every step asks at the centroid and takes
         the simplex of least volume. `combine` acts on those steps.
