@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxsimplex._backend.kernel import is_one_kernel_on
-from jaxsimplex._interior.method import Interior, check_is_readable, suits_interior
+from jaxsimplex._interior.method import Interior, with_guess_chosen
 from jaxsimplex._problem.problem import (
     DEFAULT_FEAS_TOL,
     DEFAULT_TOL,
@@ -96,9 +96,7 @@ def parse_problem(
             f"{'refine' if refine else 'multipliers'}=True needs second derivatives, which a "
             "black_box function lacks. Leave it out, or write the function in jax.numpy."
         )
-    if is_interior_alone:
-        check_is_readable(problem)
-    return problem.with_structure(is_interior=is_interior_alone or suits_interior(problem))
+    return with_guess_chosen(problem)
 
 
 def _hide_functions(tree: Any) -> Any:

@@ -278,3 +278,12 @@ def test_the_learning_example_recovers_its_parameters():
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         truth, learned = learn_through_solver.train()
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=0.01), learned, truth)
+
+
+@pytest.mark.slow
+def test_a_python_number_as_a_tangent_under_jit():
+    def median(shift):
+        return minimize(lambda x, shift: jnp.abs(x - shift), 0.0, (shift,)).x
+
+    slope = jax.jit(lambda shift: jax.jvp(median, (shift,), (2.0,))[1])(0.5)
+    assert slope == pytest.approx(2)

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
-from scipy.optimize import brentq, linprog
+from scipy.optimize import brentq, linprog, lsq_linear
 
 from benchmarks import derivatives, sweep
 from jaxsimplex import Interior, Simplex, Solver, Status, as_optax, batched, minimize
@@ -86,6 +86,8 @@ HUBER = {
     "where": huber,
     "optax": optax.huber_loss,
     "clip": lambda z: jnp.clip(z, -1, 1) * (z - jnp.clip(z, -1, 1) / 2),
+    "a difference": lambda z: (z**2 - jax.nn.relu(jnp.abs(z) - 1) ** 2) / 2,
+    "kinks that cancel": lambda z: jnp.abs(z) + jnp.maximum(1 - jnp.abs(z), 0) ** 2 / 2,
 }
 
 
@@ -114,6 +116,84 @@ def test_hubers_loss_from_a_start_where_it_has_no_curvature(name):
     right = [brentq(lambda m, c=c: np.clip(c - m, -1, 1).sum(), 0, 99, xtol=1e-14) for c in data.T]
     assert solution.exact and solution.num_steps < 30
     np.testing.assert_allclose(solution.x, right, rtol=1e-11)
+
+
+@slow
+@pytest.mark.parametrize("is_hidden", [False, True])
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_a_kink_that_another_cancels_holds_nothing(is_hidden, bounds):
+    """The penalty is z² + 1/4 near zero. If z is scaled, the two kinks do not look alike."""
+
+    def solve(target):
+        def objective(x):
+            z = x[0] - x[1]
+            inner = jnp.abs(2 * z) / 2 if is_hidden else jnp.abs(z)
+            return jnp.sum((x - target) ** 2) + jnp.abs(z) + jnp.maximum(0.5 - inner, 0) ** 2
+
+        return alone(objective, np.ones(2), bounds=bounds)
+
+    targets = np.random.default_rng(0).uniform(-0.2, 0.2, (64, 2))
+    solution, root = jax.vmap(solve)(targets), np.array([[1.0, 0], [0, 1], [1, -1]])
+    limits = (-np.inf if bounds is None else 0, np.inf)
+    right = np.array([lsq_linear(root, [*t, 0], limits, "bvls").x for t in targets])
+    np.testing.assert_allclose(solution.x[solution.success], right[solution.success], atol=1e-9)
+    assert is_hidden or solution.exact[right.min(1) != 0].all()
+
+
+@slow
+def test_a_tie_that_is_far_weaker_than_the_objective_is_judged_by_its_own_curvature():
+    def solve(target):
+        solution = prox(lambda x: 1e12 + l1(x), target, method=Interior())
+        return solution.x.sum(), solution
+
+    targets = 1 + np.outer([1e-3, 1e-5, 1e-7], TARGET)
+    slopes, solution = jax.vmap(jax.grad(solve, has_aux=True))(targets)
+    assert solution.exact.all()
+    np.testing.assert_allclose(slopes, targets > 1, atol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("penalty", "slope"),
+    [
+        (lambda x: l1(x) + jnp.sum(jnp.abs(x) ** 1.5), lambda t: 1 + 1.5 * t**0.5),
+        (lambda x: jnp.sum((t := jnp.abs(x)) + t**1.5), lambda t: 1 + 1.5 * t**0.5),
+        (lambda x: jnp.sum((t := jnp.abs(x)) * (1 + t)), lambda t: 1 + 2 * t),
+        (lambda x: l1(x) + jnp.linalg.norm(x[:0]) + scanned(jnp.abs, x[:0]), lambda t: 1),
+    ],
+    ids=["a power beside it", "a power of it", "a product", "empty kinks"],
+)
+def test_abs_with_other_terms_still_gives_exact_zeros(penalty, slope):
+    solution = prox(penalty, TARGET, method=Interior())
+    sizes = [brentq(lambda t, c=c: t + slope(t) - c, 0, c) if c > 1 else 0 for c in abs(TARGET)]
+    assert solution.exact
+    np.testing.assert_allclose(solution.x, np.sign(TARGET) * sizes, rtol=1e-9, atol=0)
+
+
+@slow
+def test_kinks_under_logsumexp():
+    """By symmetry, the residuals that are largest balance at zero."""
+    data = np.random.default_rng(0).normal(size=(20, 8))
+    solution = alone(
+        lambda x: jax.nn.logsumexp(jnp.abs(np.r_[data, -data] @ x - 1)) + l1(x) / 100, np.ones(8)
+    )
+    assert_solved(solution, 1 + np.log(40))
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_a_covariance_that_rounding_has_left_indefinite(dtype):
+    """The assets move as one, so the safest of them is the safest mix."""
+    loadings = np.linspace(1, 1.7, 12)
+    covariance = np.outer(loadings, loadings).astype(dtype)
+    assert np.linalg.eigvalsh(covariance.astype(float))[0] < -1e-9
+    solution = alone(
+        lambda x: jnp.sqrt(x @ covariance @ x),
+        np.ones(12, dtype),
+        equalities=lambda x: x.sum() - 1,
+        bounds=(0, None),
+    )
+    assert_solved(solution, 1)
 
 
 @slow
@@ -395,12 +475,13 @@ def test_which_kinks_are_lifted(objective, lifted, plain):
         (lambda x: lax.cummax(x).sum(), "cummax"),
         (lambda x: jnp.linalg.eigvalsh(jnp.diag(x))[-1], "eigh"),
         (lambda x: jnp.where(x > 0, x, -2 * x).sum() + x @ x, "gt"),
+        (lambda x: jnp.abs(jnp.fft.fft(x)).sum(), "fft"),
     ],
 )
 def test_what_it_cannot_read_is_named(function, name):
-    with pytest.raises(TypeError, match=f"`{name}` in objective"):
+    with pytest.raises(TypeError, match=f"`{name}` at .*test_interior.py.* in objective"):
         alone(function, np.zeros(4))
-    with pytest.raises(TypeError, match=f"`{name}` in constraints.*leave method out"):
+    with pytest.raises(TypeError, match=f"`{name}` at .* in constraints.*leave method out"):
         alone(l1, np.zeros(4), constraints=function)
 
 

@@ -234,9 +234,9 @@ def _nan_unless(is_valid: Array, any_tangent: Array, vector: Array) -> Array:
 def _nonzero(tangent: Problem) -> dict[int, Array]:
     """The tangents of the parameters that have one, by their place among the leaves."""
     return {
-        place: change
+        place: jnp.asarray(change)
         for place, change in enumerate(jax.tree.leaves(tangent.parameters))
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+        if not isinstance(change, SymbolicZero) and jax.typeof(change).dtype != jax.dtypes.float0
     }
 
 

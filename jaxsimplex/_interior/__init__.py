@@ -19,5 +19,5 @@ gives the n × n Hessian of the program that has those quadratics.
     finish    Newton's method on that, which ends on the exact solution
     guess     all of it in turn, and the proof of a gap
 
-Nothing before `finish` is trusted. A kink that was misread can only make the guess fail.
+Nothing before `finish` is trusted. A kink that was misread fails its checks, or those of `guess`.
 """

@@ -122,6 +122,8 @@ class _Scales(NamedTuple):
     span: Array
     multipliers: Array
     penalties: Array
+    # How far a multiplier may pass its limit before its tie is released.
+    allowances: Array
 
 
 def finish(
@@ -225,7 +227,7 @@ def _round(
     dx = where(is_flat, step.without_drift[0], step.total[0])
     dy = where(are_consistent, step.without_drift[1], step.total[1])
 
-    tolerances = resolution.residual(x) * where(is_tied, scales.multipliers, scales.gap_terms)
+    tolerances = where(is_tied, scales.allowances, resolution.residual(x) * scales.gap_terms)
     margins = functools.partial(_margins, space, blocks, choices, pieces, weights)
     before, after = margins(gaps, y), margins(gaps + dot(dx, normals), y + dy)
     is_crossed = after < -tolerances
@@ -238,8 +240,7 @@ def _round(
     is_switched = is_crossed & (shares <= share * (1 + resolution.balance(x))) & ~sharpens.any()
 
     parts = [
-        by_block(blocks, choices, each)
-        for each in (y + share * dy, is_switched, resolution.residual(x) * scales.multipliers)
+        by_block(blocks, choices, each) for each in (y + share * dy, is_switched, scales.allowances)
     ]
     updates = list(
         map(functools.partial(_updated, space), blocks, choices, pieces, weights, *parts)
@@ -303,7 +304,7 @@ def _scales(
     varies = terms + diagonal * smaller(size_of(x), largest_size(problem, x))
     scale = value_scale(problem, x, value, dot(varies, size_of(x)))
     span = larger(jnp.max(terms * jnp.abs(x)), where(scale > 0, scale, 1))
-    terms += jnp.sqrt(diagonal * span)
+    own_terms, terms = terms, terms + jnp.sqrt(diagonal * span)
     units = smaller(ratio(span, terms, jnp.inf), size_of(x) / resolution.probe(x))
     size = size_of(x, smaller(units, 1))
     gap_terms = dot(size, magnitudes)
@@ -311,7 +312,13 @@ def _scales(
     units = smaller(ratio(span, terms, jnp.inf), size_of(x) / resolution.probe(x))
     squares = dot(units**2, normals**2)
     typical = ratio(span, jnp.sqrt(squares), jnp.inf)
-    return _Scales(scale, size, terms, gap_terms, units, span, typical, ratio(span, squares))
+    # A tie may be far weaker than the rest of the objective. Where a curvature says how far x would
+    # move without it, that move must be within the width of a tie too.
+    own = ratio(dot(size**2 * (own_terms + diagonal * size), magnitudes), dot(size**2, normals**2))
+    own = where(dot(diagonal, magnitudes) > 0, resolution.tie(x) * own, jnp.inf)
+    allowances = smaller(resolution.residual(x) * typical, own)
+    penalties = ratio(span, squares)
+    return _Scales(scale, size, terms, gap_terms, units, span, typical, penalties, allowances)
 
 
 def _factored(

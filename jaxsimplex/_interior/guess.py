@@ -10,6 +10,7 @@ can, and otherwise out to a finite radius.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from jaxsimplex._arrays import dot, epsilon, larger, ratio, select, where
 from jaxsimplex._backend.hoisting import hoisting_while
 from jaxsimplex._interior.cones import cone_of
 from jaxsimplex._interior.finish import Findings, Finish, finish, no_findings
-from jaxsimplex._interior.lifted import CONSTRAINTS, Block, blocks_of, has_plain_kinks
+from jaxsimplex._interior.lifted import CONSTRAINTS, Block, blocks_of, has_plain_kinks, run_lifted
 from jaxsimplex._interior.path import Ending, Path, begin_path, can_go_on, follow_path
 from jaxsimplex._interior.start import first_iterate
 from jaxsimplex._interior.ties import solved_equalities, tied_lagrangian
@@ -210,13 +211,37 @@ def _prove_gap(
 
 
 def _is_smooth_at(problem: Problem, blocks: list[Block], equalities: Any, found: Findings) -> Array:
-    """Whether the slope is the same just beside x. On a plain kink it may be that of no piece."""
-    point = found.point
+    """Whether the plain kinks leave the Lagrangian's slope the same on both sides of x.
+
+    If not, that slope may be no subgradient. And a plain kink that bends down may cancel a site, as
+    in `max(z, 0) + log1p(exp(-abs(z)))`. The site's tie would then hold x where nothing does.
+    """
+    point, limits = found.point, problem.parameters
+    move = functions.off_kinks(problem, point.x, found.size) - point.x
+    beside = point.x[None] + jnp.stack([move, -move, move / 2])
+    within = jnp.clip(beside, limits.lower[None], limits.upper[None])
 
     def lagrangian(x: Array) -> Array:
         return tied_lagrangian(problem, blocks, point.choices, equalities, x, point.weights)[0]
 
-    slope = jax.grad(lagrangian)(functions.off_kinks(problem, point.x, found.size))
-    return jnp.all(
-        jnp.abs(slope) <= resolution.balance(slope) * (found.slope_terms + found.scale / found.size)
+    slopes, terms = (
+        jax.vmap(jax.grad(lagrangian))(within),
+        found.slope_terms + found.scale / found.size,
     )
+    is_smooth = jnp.all(jnp.abs(slopes) <= resolution.balance(slopes) * terms[None])
+    if not (problem.structure.has_bounds and any(block.has_level for block in blocks)):
+        return is_smooth
+
+    def log_distances(x: Array) -> Any:
+        """The sum over the plain kinks. Halving a move from a kink takes log 2 off it."""
+        return run_lifted(
+            problem,
+            blocks_of(problem),
+            x,
+            lambda _, pieces, __: (pieces.value, None),
+            at_plain=lambda z: jnp.log(where(jnp.isfinite(z) & (z != 0), jnp.abs(z), 1)),
+        )[2]
+
+    # On a bound, one side of a kink may have been out of reach. Then x must be clear of them all.
+    whole, half = jax.vmap(log_distances)(within[::2])
+    return is_smooth & (jnp.all(within == beside) | (whole - half < math.log(2) / 2))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import where
+from jaxsimplex._arrays import epsilon, larger, where
 from jaxsimplex._interior.norms import roots_and_square
 from jaxsimplex._interior.sites import Sites, sites_of
 from jaxsimplex._primitives import Bend, KinkKind
@@ -24,6 +24,7 @@ from jaxsimplex._program.continuous_choices import smooth_power
 from jaxsimplex._program.evaluate import Policy, apply, evaluate_with
 from jaxsimplex._program.program import Instruction, Program, Slots
 from jaxsimplex._program.reading import Kink, KinkPath, Reading
+from jaxsimplex._program.spellings import exponent_of
 from jaxsimplex._pytrees import shapes_of
 
 # A piece below this is taken to be masked out, as by `where(mask, z, -inf)`, or to be a bound that
@@ -235,8 +236,20 @@ class _Lift(Policy):
         maker = reading.program.maker(each.inputs[0]) if each.inputs else None
         # A power of a site must read the level, and not what is under it.
         is_of_site = any(kink.instruction is maker for kink in self.sites.lifted.values())
+        is_of_kink = is_of_site or (maker is not None and maker.name == "abs")
+        if is_of_kink and 1 < exponent_of(reading.program, each) < 2:
+            return each.bind(_off_zero(slots[each.inputs[0]]), slots[each.inputs[1]])
         smoothed = None if is_of_site else smooth_power(reading.program, each, slots)
         return smoothed or super().elsewhere(reading, each, slots)
+
+
+def _off_zero(base: Array) -> Array:
+    """A base for a power such as 1.5, whose curvature is infinite where a tie holds it at zero.
+
+    At eps that curvature is large enough to hold x, and too small to drown the other curvatures.
+    """
+    size = jnp.abs(base)
+    return size + lax.stop_gradient(larger(epsilon(size) - size, 0))
 
 
 def _pieces_of(kink: Kink, slots: Slots, sign: int) -> Pieces:

@@ -4,9 +4,10 @@ import dataclasses
 import math
 
 from jaxsimplex._interior.lifted import blocks_of, sites_by_function
+from jaxsimplex._interior.sites import with_concave_kinks
 from jaxsimplex._problem import functions
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._program.forms import AFFINE
+from jaxsimplex._program.forms import AFFINE, sign_of
 
 # From this many free variables on, the default method begins with the interior-point guess. With
 # fewer, the alternative is faster on a CPU, and compiles sooner. With more, it falls far behind.
@@ -31,7 +32,24 @@ class Interior:
     """
 
 
-def check_is_readable(problem: Problem) -> None:
+def with_guess_chosen(problem: Problem) -> Problem:
+    """The problem, marked `is_interior` if it is to begin with this guess."""
+    structure, num_free = problem.structure, problem.start.size - problem.num_equalities
+    may_begin = num_free >= FEWEST_FREE and structure.method.guesses and not structure.history
+    if not (may_begin or structure.only_guess):
+        return problem
+    for name, program in functions.convex_programs(problem).items():
+        signs = tuple(map(sign_of, problem.parameters.captured[name]))
+        noted = dataclasses.replace(
+            getattr(structure, name), program=with_concave_kinks(program, signs)
+        )
+        problem = problem.with_structure(**{name: noted})
+    if structure.only_guess:
+        _check_is_readable(problem)
+    return problem.with_structure(is_interior=structure.only_guess or _is_faster(problem, num_free))
+
+
+def _check_is_readable(problem: Problem) -> None:
     for name, sites in sites_by_function(problem).items():
         if sites.obstacle:
             raise TypeError(
@@ -41,11 +59,8 @@ def check_is_readable(problem: Problem) -> None:
             )
 
 
-def suits_interior(problem: Problem) -> bool:
-    """Whether the default method should begin with the interior-point guess."""
-    structure, num_free = problem.structure, problem.start.size - problem.num_equalities
-    if num_free < FEWEST_FREE or structure.history or not structure.method.guesses:
-        return False
+def _is_faster(problem: Problem, num_free: int) -> bool:
+    """Whether the guess can read the problem, and is likely to beat the other methods on it."""
     sites = sites_by_function(problem)
     if any(each.obstacle or each.has_plain_norms for each in sites.values()):
         return False

@@ -11,9 +11,10 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, where
+from jaxsimplex._arrays import dot, epsilon, larger, where
 from jaxsimplex._newton import resolution
 from jaxsimplex._primitives import RESHAPES, Linearity
 from jaxsimplex._program.evaluate import apply
@@ -87,9 +88,11 @@ def _roots_of_quadratic(kink: Kink, slots: Slots) -> Array:
 
     zero = jnp.zeros_like(slots[source])
     values, vectors = jnp.linalg.eigh(lax.stop_gradient(jax.hessian(quadratic)(zero)) / 2)
-    noise = zero.size * epsilon(zero) * values[:, -1:]
-    # A matrix that is clearly indefinite gives NaN, and the guess fails.
-    scales = where(jnp.abs(values) <= noise, 0, lax.rsqrt(values) / 2)
+    # Float32 data leave a singular matrix a little indefinite. One that is clearly so gives NaN,
+    # and the guess fails.
+    shares = values / (zero.size * larger(values[:, -1:], np.finfo(zero.dtype).tiny))
+    is_zero = (shares <= epsilon(zero)) & (shares >= -float(np.finfo(np.float32).eps))
+    scales = where(is_zero, 0, lax.rsqrt(values) / 2)
 
     def roots_at(x: Array) -> Array:
         return (dot(jax.jacrev(quadratic)(x)[:, None], vectors)[:, 0] * scales).T

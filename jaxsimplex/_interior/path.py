@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsimplex._arrays import dot, epsilon, larger, ratio, select, smaller, where, zeros_like
@@ -64,6 +65,9 @@ _SHARE_OF_GAP = 0.1
 _DAMPING_FACTOR = 4.0
 # That damping is largest on a kink, where it is about ten times its mean. More would hold x there.
 _DAMPING_FLOOR = 0.1
+# Passes through nested sites stop once none adds this share to a slack. With more, the step would
+# be further from Newton's. With less, a long scan would take needless passes.
+_SETTLED = 0.01
 
 
 class Ending(NamedTuple):
@@ -292,8 +296,11 @@ def _cones(
     bends: list[Any] = [None] * len(blocks)
     if any(kink.is_under_curve for own in sites.values() for kink in own.lifted.values()):
         weights_at = jax.grad(lambda levels: lagrangian(now.x, levels)[0])
-        bends = jax.jvp(weights_at, (now.levels,), (jax.tree.map(jnp.ones_like, now.levels),))[1]
-        bends = jax.tree.map(lambda bend: larger(bend, 0), bends)
+        # Raising all levels shows the curvature of their sum. Moving them up and down by turns
+        # shows each one's own, which is all that `logsumexp` has.
+        ways = jax.tree.map(_together_and_by_turns, now.levels)
+        changes = jax.vmap(lambda way: jax.jvp(weights_at, (now.levels,), (way,))[1])(ways)
+        bends = jax.tree.map(lambda way, change: larger((way * change).max(0), 0), ways, changes)
 
     def with_gives(gives: Sequence[Any]) -> list[Any]:
         kinds = list(map(cone_of, blocks))
@@ -335,7 +342,9 @@ def _cones(
     ), bends
 
 
-_SETTLED = 0.01
+def _together_and_by_turns(levels: Array) -> Array:
+    signs = np.resize(np.array([1, -1], levels.dtype), levels.shape)
+    return jnp.asarray(np.stack([np.abs(signs), signs]))
 
 
 def _compliance(cone: Any, bend: Array | None) -> Array:

@@ -10,13 +10,15 @@ be smoothed only by something that curves. If nothing does, it is an *obstacle* 
 """
 
 import collections
+import dataclasses
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 from jaxsimplex._interior.norms import is_euclidean, spelling_of
 from jaxsimplex._primitives import Bend, KinkKind, Linearity
+from jaxsimplex._program.flatten import hashable
 from jaxsimplex._program.forms import AFFINE, UNKNOWN, is_piecewise_linear, monotonicities
 from jaxsimplex._program.program import Instruction, Program
 from jaxsimplex._program.reading import Kink, KinkPath, Reading, read
@@ -81,18 +83,39 @@ def sites_of(program: Program) -> Sites:
     return Sites(lifted, plain, are_nested, next(iter(walk.obstacles), None))
 
 
+@functools.lru_cache(maxsize=256)
+def with_concave_kinks(program: Program, signs: tuple[int, ...]) -> Program:
+    """The program, with a note of the kinks that bend down if its last inputs have these signs.
+
+    The signs are not kept, so that a change of one which affects no kink compiles nothing new.
+    """
+    walk = _Walk(read(program, signs))
+    paths = frozenset(path for path, bit in walk.bits.items() if bit & walk.concave)
+    return dataclasses.replace(program, concave_kinks=paths) if paths else program
+
+
 class _Walk:
-    """One pass forward through a program, which marks the kinks that are plain or smoothed."""
+    """One pass forward through a program, which marks the kinks that are plain, smoothed or concave."""
 
     def __init__(self, reading: Reading) -> None:
-        self.kinks = _with_hypots_whole(reading.kinks)
+        kinks = _with_hypots_whole(reading.kinks).items()
+        self.kinks = {path: kink for path, kink in kinks if not _is_empty(reading, path)}
         self.bits = {path: 1 << number for number, path in enumerate(self.kinks)}
         self.plain = self.smoothed = 0
+        self.concave = sum(self.bits.get(path, 0) for path in reading.program.concave_kinks)
         # For each kink, those in its operands.
         self.inner = dict.fromkeys(self.kinks, 0)
         self.obstacles: list[Instruction] = []
         for output in self._run(reading, (), [_Upstream()] * len(reading.program.inputs)):
-            self.plain |= output.down
+            self.concave |= output.down
+        self.plain |= self.concave
+        # In a convex function, a kink that bends down is cancelled by one in the same place.
+        concave = [kink for path, kink in self.kinks.items() if self.bits[path] & self.concave]
+        places = set().union(*map(_places_of, concave))
+        for path, kink in self.kinks.items():
+            if places and not places.isdisjoint(_places_of(kink)):
+                self.plain |= self.bits[path]
+                self.smoothed |= self.bits[path] if self.concave & self.smoothed else 0
 
     def _run(self, reading: Reading, path: KinkPath, inputs: list[_Upstream]) -> list[_Upstream]:
         known = collections.defaultdict(_Upstream, zip(reading.program.inputs, inputs, strict=True))
@@ -105,7 +128,8 @@ class _Walk:
             else:
                 results = [self._of_other(reading, each, operands)] * len(each.outputs)
             known.update(zip(each.outputs, results, strict=True))
-            if any(reading.forms[slot].degree == UNKNOWN for slot in each.outputs):
+            # XLA can pass the column order of a factored matrix on to an FFT, which then crashes.
+            if each.name == "fft" or any(reading.forms[s].degree == UNKNOWN for s in each.outputs):
                 self.obstacles.append(each)
         return [known[slot] for slot in reading.program.outputs]
 
@@ -132,8 +156,10 @@ class _Walk:
         result = _together(map(_Upstream.times, operands, trends))
         is_switched = any(s in reading.moving and not program.is_inexact(s) for s in each.inputs)
         curves = not is_piecewise_linear(each, forms)
-        # In a product of two moving values, the weight of either one may change its sign.
-        if is_switched or (curves and each.facts.linearity == Linearity.PRODUCT):
+        # In a product of two moving values, the weight of either one may change its sign. But
+        # one such as t * (1 + t) has the same kinks on both sides, and is taken as a power is.
+        is_product = curves and each.facts.linearity == Linearity.PRODUCT
+        if is_switched or (is_product and operands[0].kinks != operands[-1].kinks):
             self._switch(reading, each, result)
             return _Upstream(result.kinks)
         if curves and reading.forms[each.outputs[0]].degree > AFFINE:
@@ -160,15 +186,39 @@ class _Walk:
         opposed = inside.down if bend == Bend.UP else inside.up
         # `abs` falls and then rises, so it opposes every kink inside it.
         if not is_extreme or opposed or (kink.instruction.name == "abs" and inside.kinks):
-            self.plain |= everything
+            self.plain, self.concave = self.plain | everything, self.concave | inside.down
             return _Upstream(everything)
         if _is_under_power(kink):
             self.plain |= bit
-        return _Upstream(everything, *((bit, 0) if bend == Bend.UP else (0, bit)))
+        return inside.joined(_Upstream(bit, *((bit, 0) if bend == Bend.UP else (0, bit))))
 
 
 def _together(values: Iterable[_Upstream]) -> _Upstream:
     return functools.reduce(_Upstream.joined, values, _Upstream())
+
+
+def _places_of(kink: Kink) -> set[Hashable]:
+    """A name for each moving operand, which is the same for two that are computed alike."""
+    program, operands = (
+        kink.reading.program,
+        kink.reading.moving.intersection(kink.instruction.inputs),
+    )
+    names: dict[int, int] = {}
+    for each in program.needed_for(operands):
+        own = each.name, hashable(each.params), *(names.get(slot, slot) for slot in each.inputs)
+        names.update({slot: hash((own, k)) for k, slot in enumerate(each.outputs)})
+    return {(id(kink.reading), names.get(slot, slot)) for slot in operands}
+
+
+def _is_empty(reading: Reading, path: KinkPath) -> bool:
+    """Whether the kink is the norm of no entries, or is inside a scan of no steps."""
+    each = reading.program.maker(path[0])
+    assert each is not None
+    if len(path) > 1:
+        has_no_steps = each.name == "scan" and not each.params["options"]["length"]
+        return has_no_steps or _is_empty(reading.open_bodies(each)[path[1]], path[2:])
+    norm = reading.norms.get(path[0])
+    return bool(norm and not all(reading.program.avals[slot].size for slot in norm.arguments))
 
 
 def _is_under_power(kink: Kink) -> bool:

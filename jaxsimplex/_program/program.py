@@ -132,6 +132,8 @@ class Program:
     # The shape and dtype of each slot.
     avals: tuple[Any, ...] = dataclasses.field(compare=False)
     key: Hashable
+    # The paths of kinks that bend down because of the signs of its data, where that was looked for.
+    concave_kinks: frozenset[tuple[int, ...]] = frozenset()
 
     def __hash__(self) -> int:
         return self._hash
