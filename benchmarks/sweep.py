@@ -27,9 +27,10 @@ PLAIN_KINDS = written.KINDS | untidy.KINDS
 KINDS = (*planted.KINDS, *PLAIN_KINDS)
 ADMISSIONS = (Status.PRECISION_LIMIT, Status.MAX_STEPS)
 METHODS = {
-    "on": jaxsimplex.Simplex(),
-    "off": jaxsimplex.Simplex(newton=False),
-    "interior": jaxsimplex.Interior(),
+    "on": {},
+    "off": {"method": jaxsimplex.Simplex(newton=False)},
+    "interior": {"method": jaxsimplex.Interior()},
+    "refine": {"refine": True},
 }
 TOLERANCES = {"float32": (1e-5, 3e-5), "float64": (1e-8, 1e-9)}
 # The dtype of the data, and that to work in.
@@ -111,8 +112,7 @@ def judge_untidy(held, solution, dtype, working):
 @functools.cache
 def solver(kind, guess, working):
     own = PLAIN_KINDS[kind][1] if kind in PLAIN_KINDS else functools.partial(planted.solve, kind)
-    options = {"method": METHODS[guess], "dtype": working}
-    minimize = functools.partial(jaxsimplex.minimize, **options)
+    minimize = functools.partial(jaxsimplex.minimize, dtype=working, **METHODS[guess])
     return jaxsimplex.batched(functools.partial(own, minimize=minimize))
 
 
@@ -146,7 +146,7 @@ def judged(kind, problems, dtype, guess="on", working=None):
 
 
 def tallies(dtype, working, options):
-    """For each setting of the guess and each variant, how often each thing was found."""
+    """For each setting of the guess and each kind and variant, how often each thing was found."""
     tally = collections.defaultdict(collections.Counter)
     for kind, size in itertools.product(options.kinds, options.sizes):
         problems, variants = draw(kind, size, options.count, options.seed)
@@ -155,7 +155,7 @@ def tallies(dtype, working, options):
             for variant, (found, solution) in results:
                 found |= {"count": 1, "steps": solution.num_steps, "exact": solution.exact}
                 found["solved"] = solution.success
-                for group in (variant, "all"):
+                for group in {variant, kind, "all"}:
                     tally[guess, group].update({key: int(value) for key, value in found.items()})
     return tally
 
@@ -172,7 +172,7 @@ def main():
     print_header(
         "Precision",
         "Guess",
-        "Variant",
+        "Kind or variant",
         "Problems",
         "Right status",
         "Exact, of solved",

@@ -217,17 +217,16 @@ def _is_smooth_at(problem: Problem, blocks: list[Block], equalities: Any, found:
     in `max(z, 0) + log1p(exp(-abs(z)))`. The site's tie would then hold x where nothing does.
     """
     point, limits = found.point, problem.parameters
-    move = functions.off_kinks(problem, point.x, found.size) - point.x
-    beside = point.x[None] + jnp.stack([move, -move, move / 2])
+    move = functions.beside(problem, point.x, resolution.probe(point.x) * found.size) - point.x
+    beside = point.x[None] + jnp.stack([move, -move, move / 2, -move / 2])
     within = jnp.clip(beside, limits.lower[None], limits.upper[None])
 
     def lagrangian(x: Array) -> Array:
         return tied_lagrangian(problem, blocks, point.choices, equalities, x, point.weights)[0]
 
-    slopes, terms = (
-        jax.vmap(jax.grad(lagrangian))(within),
-        found.slope_terms + found.scale / found.size,
-    )
+    # Two points on each side give the slope that x is approached with, free of the curvature.
+    far, near = jnp.split(jax.vmap(jax.grad(lagrangian))(within), 2)
+    slopes, terms = 2 * near - far, found.slope_terms + found.scale / found.size
     is_smooth = jnp.all(jnp.abs(slopes) <= resolution.balance(slopes) * terms[None])
     if not (problem.structure.has_bounds and any(block.has_level for block in blocks)):
         return is_smooth

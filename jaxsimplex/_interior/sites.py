@@ -95,7 +95,7 @@ def with_concave_kinks(program: Program, signs: tuple[int, ...]) -> Program:
 
 
 class _Walk:
-    """One pass forward through a program, which marks the kinks that are plain, smoothed or concave."""
+    """One pass forward through a program, which marks kinks as plain, smoothed or concave."""
 
     def __init__(self, reading: Reading) -> None:
         kinks = _with_hypots_whole(reading.kinks).items()
