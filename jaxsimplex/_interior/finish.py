@@ -186,7 +186,7 @@ def _round(
         problem, blocks, x, lambda block, z, _: (z.value, z.stacked), equalities=equalities
     )
     choices = list(map(choose, blocks, pieces, now.multipliers, now.are_active))
-    is_tied = flat(blocks, [choice.is_tied for choice in choices], may_end)
+    is_tied = _tied(blocks, choices, may_end)
     tied_y = [
         where(choice.is_tied, y, 0) for choice, y in zip(choices, now.multipliers, strict=True)
     ]
@@ -212,8 +212,9 @@ def _round(
     misses = where(
         is_tied, gaps + where(is_row, _MARGIN * eps * dot(jnp.abs(x), jnp.abs(normals)), 0), 0
     )
+    # Pieces with equal multipliers may swap the lead, and then the factor is of other ties.
     inverse_factor, penalties = lax.cond(
-        now.keeps_factor,
+        now.keeps_factor & jnp.all(is_tied == _tied(blocks, last.choices, may_end)),
         lambda: (last.inverse_factor, last.penalties),
         lambda: _factored(hessian, normals, is_tied, now.sharpenings, scales),
     )
@@ -287,6 +288,10 @@ def _round(
         sharpenings,
         keeps_factor,
     ), found
+
+
+def _tied(blocks: list[Block], choices: list[Choice], like: Array) -> Array:
+    return flat(blocks, [choice.is_tied for choice in choices], like)
 
 
 def _scales(
