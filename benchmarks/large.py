@@ -1,4 +1,4 @@
-"""Problems of 20 to 1,000 variables, as written, beside the best form of the fastest peer.
+"""Problems of 10 to 1,000 variables, as written, beside the best form of the fastest peer.
 
 Each peer gets the forms that an expert would give it, such as a Gram matrix or a dual, and its time
 includes making them. PIQP runs dense and sparse, and HiGHS takes the LPs. Beyond 200 variables only
@@ -194,7 +194,7 @@ FAMILIES = {
 
 
 def peer_seconds(peer, problems, values):
-    """The mean of each problem's best time. A slow peer is timed once, on the first problem."""
+    """The mean of each problem's best time. A slow peer is timed on the first few problems."""
     times = []
     for data, value in zip(problems, values, strict=True):
         found, seconds, _ = best_time(functools.partial(peer, *data), 0)
@@ -202,12 +202,14 @@ def peer_seconds(peer, problems, values):
         if seconds > 1:
             return seconds
         times.append(best_time(functools.partial(peer, *data), 2)[2])
+        if sum(times) > 0.5:
+            break
     return np.mean(times)
 
 
 def compare(family, size, peers, seed):
     """The mean steps, our seconds and bytes a problem, and each peer's seconds."""
-    rng, count = np.random.default_rng([seed, size]), 32 if size <= 50 else 3 if size <= 200 else 1
+    rng, count = np.random.default_rng([seed, size]), 32 if size <= 200 else 2
     problems = [family.draw(rng, size) for _ in range(count)]
     data = [jnp.asarray(np.stack(part)) for part in zip(*problems, strict=True)]
 
@@ -228,7 +230,7 @@ def compare(family, size, peers, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[20, 50, 200, 1000])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[10, 20, 50, 100, 200, 1000])
     parser.add_argument("--families", nargs="+", default=FAMILIES, choices=FAMILIES)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()

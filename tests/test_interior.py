@@ -327,6 +327,14 @@ def test_a_slice_of_the_sweep(kind, dtype):
 
 
 @slow
+def test_tied_pieces_with_equal_multipliers_may_swap_the_lead():
+    problems = [each for each in sweep.draw("piecewise", 60, 6, 5)[0] if not each[1].status]
+    assert all(
+        found.exact for _, found in sweep.judged("piecewise", problems, "float64", "interior")
+    )
+
+
+@slow
 @pytest.mark.parametrize("kind", ["weak ridge", "far columns in any unit", "kinks"])
 def test_untidy_derivatives_are_right(kind, dtype):
     errors, solutions = derivatives.errors(kind, 8, 32, 3, dtype.name, method=Interior())

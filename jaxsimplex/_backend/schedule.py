@@ -32,6 +32,9 @@ _CACHE_BYTES = 2**20
 # A smaller group saves fewer launches than it wastes steps. A larger one waits longer for its
 # slowest member, and saves little more.
 _SMALLEST_GROUP, _LARGEST_GROUP = 4, 32
+# From this many variables on, a batch too runs its parts as separate kernels. At 100 that halves
+# the time to compile. With many fewer, their launches would be a noticeable share of a solve.
+_FEWEST_FOR_PARTS = 26
 
 _log = logging.getLogger("jaxsimplex")
 
@@ -69,7 +72,7 @@ class Stage:
         if not (problem.is_on_cpu or problem.has_black_box):
             return grid.all_at_once(self.jitted)
         if grid.sizes:
-            results = (grid.one_by_one if self.calls_lapack else grid.in_turn)(self.jitted)
+            results = self._of_batch(grid)
             return jax.tree.map(lambda leaf: leaf.reshape(grid.sizes + leaf.shape[1:]), results)
         if self.calls_lapack:
             return _call(self.jitted, grid.tree.unflatten(grid.leaves))
@@ -78,6 +81,14 @@ class Stage:
         wrap = as_kernel if problem.structure.one_kernel else lambda part: part
         whole = functools.partial(self.function, wrap=wrap) if self.has_parts else wrap(self.jitted)
         return _call(whole, grid.tree.unflatten(grid.leaves))
+
+    def _of_batch(self, grid: "_Grid") -> Any:
+        if self.calls_lapack:
+            return grid.one_by_one(self.jitted)
+        is_long = self.has_parts and grid.shapes[0].start.size >= _FEWEST_FOR_PARTS
+        if is_long and grid.obstacle(self.jitted) is None:
+            return grid.one_by_one(functools.partial(self.function, wrap=as_kernel))
+        return grid.in_turn(self.jitted)
 
     def _explain(self, grid: "_Grid") -> None:
         if cause := grid.obstacle(self.jitted):
