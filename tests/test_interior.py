@@ -327,6 +327,12 @@ def test_a_slice_of_the_sweep(kind, dtype):
 
 
 @slow
+def test_stiff_hinges_have_accurate_derivatives():
+    errors, solutions = derivatives.errors("hinges", 30, 32, 338207, "float64")
+    assert solutions.exact.all() and errors.max() < 1e-6
+
+
+@slow
 def test_tied_pieces_with_equal_multipliers_may_swap_the_lead():
     problems = [each for each in sweep.draw("piecewise", 60, 6, 5)[0] if not each[1].status]
     assert all(

@@ -373,8 +373,13 @@ def _solve(
     gap_noise = where(penalties > 0, noise * dot(scales.units, jnp.abs(normals)), jnp.inf)
 
     def converged(now: Corrections) -> Array:
-        pairs = (now.gap, gap_noise), (now.slope, slope_noise)
-        return jnp.stack([jnp.all(jnp.abs(left[:, 1]) <= most) for left, most in pairs])
+        # If the Hessian is ill-conditioned, a slope that is only rounding may leave x far off.
+        limits = gap_noise, slope_noise, resolution.balance(slope) * scales.units
+        gaps, slopes, moves = (
+            jnp.all(jnp.abs(left[:, 1]) <= most)
+            for left, most in zip((now.gap, now.slope, now.revision), limits, strict=True)
+        )
+        return jnp.stack([gaps, slopes & moves])
 
     def goes_on(now: Corrections) -> Array:
         # The drift is read from the last correction, so that must come after the others converged.

@@ -142,6 +142,8 @@ class Corrections(NamedTuple):
     # The sum of the corrections to x and to the multipliers, and the last of them.
     total: tuple[Array, Array]
     last: tuple[Array, Array]
+    # How far the last correction has moved the x of `without_drift`.
+    revision: Array
     num_made: Array
 
     @property
@@ -173,10 +175,11 @@ def solve_ties(
         dy = penalties * (now.gap + moved)
         pulled, total = pull(dy), (now.total[0] + dx, now.total[1] + dy)
         slope = now.slope + curved + pulled
-        return Corrections(slope, now.gap + moved, pulled, total, (dx, dy), now.num_made + 1)
+        revision, count = now.num_made.astype(dx.dtype) * (now.last[0] - dx), now.num_made + 1
+        return Corrections(slope, now.gap + moved, pulled, total, (dx, dy), revision, count)
 
     zeros = jnp.zeros_like(slope), jnp.zeros_like(gap)
-    first = Corrections(slope, gap, pull(penalties * gap), zeros, zeros, jnp.int32(0))
+    first = Corrections(slope, gap, pull(penalties * gap), zeros, zeros, zeros[0], jnp.int32(0))
     return lax.while_loop(goes_on, corrected, first)
 
 
