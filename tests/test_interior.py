@@ -327,8 +327,9 @@ def test_a_slice_of_the_sweep(kind, dtype):
 
 
 @slow
-def test_stiff_hinges_have_accurate_derivatives():
-    errors, solutions = derivatives.errors("hinges", 30, 32, 338207, "float64")
+@pytest.mark.parametrize("size", [30, 100])
+def test_stiff_hinges_have_accurate_derivatives(size):
+    errors, solutions = derivatives.errors("hinges", size, 32, 338207, "float64")
     assert solutions.exact.all() and errors.max() < 1e-6
 
 

@@ -107,6 +107,8 @@ class Findings(NamedTuple):
     # What `tol` is relative to, and the size of each variable.
     scale: Array
     size: Array
+    # Whether another round could make the point no more accurate.
+    is_settled: Array
 
 
 class _Scales(NamedTuple):
@@ -150,9 +152,7 @@ def finish(
         has_rounds = (count < jnp.minimum(most_rounds, _MOST_ROUNDS)) & (
             num_idle <= _MOST_IDLE_ROUNDS
         )
-        # In an ill-conditioned fit, ties that are met to rounding may still cost more than `tol`.
-        is_close = 2 * jnp.abs(found.value - found.lagrangian) <= problem.target_tol * found.scale
-        return has_rounds & ~(found.point.is_verified & is_close) & jnp.isfinite(now.x.sum())
+        return has_rounds & ~found.is_settled & jnp.isfinite(now.x.sum())
 
     none = jnp.int32(0)
     _, found, count, _ = hoisting_while(
@@ -168,7 +168,9 @@ def no_findings(blocks: list[Block], x: Array) -> Findings:
     point = TiePoint(
         x, choices, zeros, zeros, jnp.zeros(2 * x.shape, x.dtype), jnp.int32(0), no, no
     )
-    return Findings(point, zero + jnp.inf, zero, vector, vector, vector, zero, zero, zero, vector)
+    return Findings(
+        point, zero + jnp.inf, zero, vector, vector, vector, zero, zero, zero, vector, no
+    )
 
 
 def _round(
@@ -251,7 +253,8 @@ def _round(
     )
 
     # A slope is also rounded by as much as the curvature turns it over one rounding of x.
-    terms = scales.slope_terms + dot(jnp.abs(hessian), jnp.abs(x)) + scales.scale / size_of(x)
+    of_curvature = dot(jnp.abs(hessian), jnp.abs(x))
+    terms = scales.slope_terms + of_curvature + scales.scale / size_of(x)
     is_balanced = (
         jnp.all(jnp.abs(slope) <= residual * terms) & is_flat & are_weights_sound & may_end
     )
@@ -262,6 +265,10 @@ def _round(
     is_balanced &= ~is_wrong.any() & jnp.isfinite(value + total)
     is_determined = jnp.all(jnp.abs(dx) <= resolution.balance(x) * scales.size)
     is_verified = is_balanced & is_determined & has_converged.all()
+    # In an ill-conditioned fit, ties that pass those tests may still cost more than `tol`. And the
+    # slope of a stiff term may pass them, and yet be too rough for a derivative.
+    is_settled = is_verified & (2 * jnp.abs(value - total) <= problem.target_tol * scales.scale)
+    is_settled &= jnp.all(jnp.abs(slope) <= residual * (terms - of_curvature) + eps * of_curvature)
 
     point = TiePoint(
         x, choices, y, penalties, inverse_factor, step.num_made, is_balanced, is_verified
@@ -277,6 +284,7 @@ def _round(
         gap_terms=dot(jnp.abs(y), dot(jnp.abs(x), jnp.abs(normals))),
         scale=scales.scale,
         size=scales.size,
+        is_settled=is_settled,
     )
     sharpenings = now.sharpenings + sharpens.astype(jnp.int32)
     keeps_factor = is_determined & has_converged.all() & ~is_switched.any() & are_weights_sound
