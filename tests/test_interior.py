@@ -334,6 +334,31 @@ def test_stiff_hinges_have_accurate_derivatives(size):
 
 
 @slow
+def test_a_row_that_an_equality_holds_at_its_limit():
+    """A full battery must end as it began, so no point is strictly inside its last limit."""
+    rng, hours = np.random.default_rng(0), np.arange(48)
+    load, plugged = np.round(200 + 120 * np.sin(hours / 8)), rng.random(48) > 0.15
+
+    def plan(prices):
+        return alone(
+            lambda u: prices @ u + 0.004 * l1(u) + 0.05 * jnp.max(load + u) + 1e-4 * u @ u,
+            np.zeros(48),
+            constraints=[jnp.cumsum, lambda u: -800 - jnp.cumsum(u)],
+            equalities=jnp.sum,
+            bounds=(-100.0 * plugged, 100.0 * plugged),
+        )
+
+    assert jax.vmap(plan)(0.04 + 0.005 * rng.normal(size=(512, 48))).exact.mean() > 0.997
+
+
+@slow
+def test_a_failure_keeps_a_feasible_start():
+    solution = prox(l1, TARGET, constraints=lambda x: 1e3 * x, method=Interior(), max_steps=1)
+    assert solution.status == Status.MAX_STEPS and solution.violation == 0
+    assert solution.value <= TARGET @ TARGET / 2
+
+
+@slow
 def test_tied_pieces_with_equal_multipliers_may_swap_the_lead():
     problems = [each for each in sweep.draw("piecewise", 60, 6, 5)[0] if not each[1].status]
     assert all(

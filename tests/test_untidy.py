@@ -207,3 +207,13 @@ def test_a_sparse_matrix_is_as_accurate_as_a_dense_one(form, dtype):
     solution = minimize(lambda x: jnp.sum((x - y) ** 2) + jnp.sum((matrix @ x) ** 2), 0 * y)
     assert solution.exact and solution.gap < 1e-6
     np.testing.assert_allclose(solution.x, np.linalg.solve(np.eye(4) + D.T @ D, y), rtol=2e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_an_equality_that_only_seems_redundant_must_still_be_met(dtype):
+    """Over 100 steps, an unstable plant magnifies the rounding of its data by 1e13."""
+    problems = sweep.draw("dynamics", 100, 16, 338207)[0]
+    results = [found for found, _ in sweep.judged("dynamics", problems, dtype.name, "interior")]
+    assert not any(found[fault] for found in results for fault in sweep.FAULTS)
+    assert np.mean([found["right"] for found in results]) > 0.5

@@ -50,6 +50,10 @@ _FIRST_POWER, _SECOND_POWER = 5 / 8, 7 / 8
 # float64. With less, data in large units would fail. More would slow problems that have no
 # solution.
 _MOST_RESTARTS, _WIDENING_POWER = 3, -1 / 4
+# If the feasible set has no interior, the multipliers grow without limit, and may spoil the finish.
+# So a path that ended well but could not be finished is followed once more, with the constraints
+# loosened by eps to this power. With much more, it would end on other ties than the solution's.
+_ROOM_POWER = 5 / 8
 
 
 class _Attempt(NamedTuple):
@@ -58,17 +62,20 @@ class _Attempt(NamedTuple):
     x: Array
     found: Findings
     num_steps: Array
-    num_starts: Array
-    # Whether the functions were finite at the first start, and whether a wider one might do better.
+    # How many paths have jammed, and how many have failed only in the finish.
+    num_jams: Array
+    num_misses: Array
+    # Whether the functions were finite at the first start, and whether another might do better.
     has_begun: Array
     may_restart: Array
 
 
 def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attempt) -> _Attempt:
     blocks, all_blocks = blocks_of(problem), blocks_of(problem, with_equalities=True)
-    eps, is_first = epsilon(last.x), last.num_starts == 0
-    widening = eps ** (_WIDENING_POWER * last.num_starts.astype(last.x.dtype))
-    start = first_iterate(problem, space, blocks, widening)
+    eps, is_first = epsilon(last.x), last.num_jams + last.num_misses == 0
+    widening = eps ** (_WIDENING_POWER * last.num_jams.astype(last.x.dtype))
+    room = eps**_ROOM_POWER * last.num_misses.astype(last.x.dtype)
+    start = first_iterate(problem, space, blocks, widening, room)
     is_sound = start.is_finite & start.is_convex
     # Unless it runs alone, the guess leaves one step for the cuts, so that they can report.
     most = problem.max_steps - int(not problem.structure.only_guess) - last.num_steps
@@ -94,15 +101,17 @@ def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attem
         goes_on, further, (begin_path(start), last.found, none, none)
     )
     num_steps = path.num_steps + num_rounds
-    has_jammed = ~found.point.is_balanced & ~(path.best.error <= eps**_FIRST_POWER)
-    has_jammed &= is_sound & (num_steps < most)
+    has_failed = ~found.point.is_balanced & is_sound & (num_steps < most)
+    has_jammed = ~(path.best.error <= eps**_FIRST_POWER)
+    may_loosen = (last.num_misses == 0) & bool(problem.num_constraints)
     return _Attempt(
         x=where(is_first | path.best.is_near, path.best.x, last.x),
         found=found,
         num_steps=last.num_steps + num_steps,
-        num_starts=last.num_starts + 1,
+        num_jams=last.num_jams + has_jammed.astype(jnp.int32),
+        num_misses=last.num_misses + (~has_jammed).astype(jnp.int32),
         has_begun=last.has_begun | start.is_finite,
-        may_restart=has_jammed & (last.num_starts < _MOST_RESTARTS),
+        may_restart=has_failed & where(has_jammed, last.num_jams < _MOST_RESTARTS, may_loosen),
     )
 
 
@@ -114,14 +123,20 @@ def interior_guess(problem: Problem, space: SearchSpace, is_wanted: Array) -> Gu
     end = hoisting_while(
         lambda last: last.may_restart,
         functools.partial(_attempt, problem, space, equalities),
-        _Attempt(x, no_findings(all_blocks, x), none, none, jnp.zeros((), bool), is_wanted),
+        _Attempt(x, no_findings(all_blocks, x), none, none, none, jnp.zeros((), bool), is_wanted),
     )
     found, num_steps = end.found, end.num_steps
     point, is_balanced = found.point, found.point.is_balanced
     x = where(is_balanced, point.x, space.place(end.x))
+    is_feasible = _is_feasible(problem, space, x, found)
+    if problem.structure.only_guess:
+        # After a failure, the best point may still be x0. No cuts will follow to find that out.
+        keeps_start = ~is_balanced & _is_start_better(problem, space, x, is_feasible)
+        x = where(keeps_start, space.within_bounds(problem.start), x)
+        is_feasible |= keeps_start
     value, _, terms_of = functions.linearize_with_terms(problem, "objective", x)
     data_terms, value = terms_of(jnp.ones_like(value)), value[0]
-    is_feasible = jnp.isfinite(value) & _is_feasible(problem, space, x, found)
+    is_feasible &= jnp.isfinite(value)
     scale = larger(found.scale, value_scale(problem, x, value, 0 * value, data_terms))
     terms = dot(found.slope_terms, jnp.abs(x)) + found.gap_terms
     if problem.num_equalities:
@@ -186,6 +201,15 @@ def _is_feasible(problem: Problem, space: SearchSpace, x: Array, found: Findings
 
         is_met = lax.cond(found.point.is_balanced & ~is_met, is_within_rounding, lambda: is_met)
     return is_met & meets_equalities(problem, space, x) if problem.num_equalities else is_met
+
+
+def _is_start_better(problem: Problem, space: SearchSpace, x: Array, is_feasible: Array) -> Array:
+    start = space.within_bounds(problem.start)
+    first, last = jax.vmap(lambda x: functions.values(problem, "objective", x)[0])(
+        jnp.stack([start, x])
+    )
+    is_lower = first < where(is_feasible & jnp.isfinite(last), last, jnp.inf)
+    return is_lower & (functions.violation(problem, start) <= 0)
 
 
 def _prove_gap(

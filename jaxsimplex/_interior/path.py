@@ -173,9 +173,9 @@ def _step(
     )
     # The slacks are variables of their own, so they may miss what they stand for.
     misses = [
-        where(live, cone_of(block).slacks(level, z) - s, 0)
-        for block, live, level, z, s in zip(
-            blocks, are_live, now.levels, pieces, now.slacks, strict=True
+        where(live, cone_of(block).slacks(level, z) + room - s, 0)
+        for block, live, level, z, room, s in zip(
+            blocks, are_live, now.levels, pieces, start.rooms, now.slacks, strict=True
         )
     ]
     cones, bends = _cones(problem, blocks, now, are_live, lagrangian, of_pieces)

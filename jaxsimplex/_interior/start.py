@@ -67,6 +67,8 @@ class Start(NamedTuple):
     iterate: Iterate
     # The pieces that take part. One that is absent, or whose site has no weight, does not.
     are_live: list[Array]
+    # How far above its limit each piece may lie on the path. Only constraints get any such room.
+    rooms: list[Any]
     # A rough guess at how far the objective can fall.
     gap: Array
     # The size of the objective's slope by each free variable.
@@ -79,9 +81,12 @@ class Start(NamedTuple):
 
 
 def first_iterate(
-    problem: Problem, space: SearchSpace, blocks: list[Block], widening: Array
+    problem: Problem, space: SearchSpace, blocks: list[Block], widening: Array, room: Array
 ) -> Start:
-    """It expects x to move by `widening` times its size, and multipliers as much larger."""
+    """It expects x to move by `widening` times its size, and multipliers as much larger.
+
+    The path is to loosen each constraint by `room` times its size.
+    """
     size = widening * size_of(space.within_bounds(problem.start))
     x, zeros = (
         _first_point(problem, space, size),
@@ -135,6 +140,10 @@ def first_iterate(
     return Start(
         Iterate(x, levels, slacks, multipliers),
         are_live,
+        [
+            room / widening * s if b.kind == CONSTRAINTS else 0
+            for b, s in zip(blocks, slacks, strict=True)
+        ],
         gap,
         space.subspace.reduce_sizes(jnp.abs(gradient)),
         least_scale,

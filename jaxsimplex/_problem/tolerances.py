@@ -53,6 +53,10 @@ _SECANT_SHARE = 1 / 16
 # row that is zero but for rounding would make a problem infeasible. With many, a true one might
 # not.
 _FLAT_ROW_ROUNDINGS = 4
+# Rounding excuses at most this share of an equality's own terms. Elimination can magnify errors
+# until a true equality seems redundant, and with no limit any miss of that one would pass. With
+# much less, redundant float32 rows that were computed in many steps would fail.
+_MOST_EXCUSED = 1e-3
 
 
 def is_float32(eps: Any) -> Any:
@@ -224,6 +228,9 @@ def meets_equalities(problem: Problem, space: "SearchSpace", x: Array) -> Array:
     rounding = CANCELLED * epsilon(x)
     rounding = DATA_ROUNDINGS * problem.given_eps if problem.may_search_twice else rounding
     terms = space.subspace.sizes(x)
-    allowance = dot(jnp.abs(space.equalities.matrix), problem.feas_tol * size + rounding * terms)
-    allowance += space.subspace.excused_residuals(terms)
+    magnitudes = jnp.abs(space.equalities.matrix)
+    excused = rounding * dot(magnitudes, terms) + space.subspace.excused_residuals(terms)
+    own_terms = dot(magnitudes, size)
+    most = _MOST_EXCUSED * (own_terms + space.equalities.rhs_sizes)
+    allowance = problem.feas_tol * own_terms + smaller(excused, most)
     return jnp.all(jnp.abs(space.equalities.residual(x)) <= allowance)

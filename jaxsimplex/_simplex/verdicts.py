@@ -286,7 +286,7 @@ def checked(
         is_missed &= has_status(evidence, Status.OPTIMAL, Status.UNBOUNDED)
         withdrawn = (Status.NOT_CONVEX, is_curved), (Status.PRECISION_LIMIT, is_missed)
         evidence = evidence._replace(status=_first_of(*withdrawn, otherwise=evidence.status))
-        point = point._replace(value=where(is_curved, jnp.inf, point.value))
+        point = point._replace(value=where(is_curved | is_missed, jnp.inf, point.value))
     evidence = evidence._replace(best=point)
     if convexity.doubtful(problem):
         is_concave, num_evals = _is_above_a_chord(problem, space, evidence, tally, is_guess)
