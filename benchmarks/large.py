@@ -228,6 +228,10 @@ def compare(family, size, peers, seed):
     return float(solution.num_steps.mean()), seconds / count, memory, theirs
 
 
+def rounded(number, digits):
+    return format(float(f"{number:.{digits}g}"), ",g")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[10, 20, 50, 100, 200, 1000])
@@ -243,9 +247,13 @@ def main():
             steps, ours, memory, theirs = compare(FAMILIES[name], size, peers, options.seed)
             best = min(theirs, key=theirs.get)
             peers = [best] if size >= LARGEST_CONTEST else peers
-            cells = f"{steps:.0f}", f"{1e3 * ours:.3g}", f"{memory / 1e6:.2g}", best
+            cells = f"{steps:.0f}", rounded(1e3 * ours, 3), rounded(memory / 1e6, 2), best
             print_row(
-                name, size, *cells, f"{1e3 * theirs[best]:.3g}", f"{theirs[best] / ours:.2g}×"
+                name,
+                size,
+                *cells,
+                rounded(1e3 * theirs[best], 3),
+                rounded(theirs[best] / ours, 2) + "×",
             )
 
 

@@ -13,7 +13,8 @@ from jaxsimplex._arrays import where
 def cholesky(matrix: Array, ridge: Array | float = 0) -> Array:
     """The lower factor of a symmetric matrix with `ridge` added to its diagonal."""
     matrix += where(jnp.eye(len(matrix), dtype=bool), ridge, jnp.zeros_like(matrix))
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # LAPACK reads by columns. The transpose is the same matrix, and is already stored that way.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 def solve_factored(factor: Array, vector: Array) -> Array:
