@@ -139,7 +139,7 @@ def stragglers():
     A, b = draw(family, 2000)
     far = b + (np.arange(2000) % 100 == 0)[:, None] * 1e12 * A[..., 0]
     print_header("Path", "Slow problems' steps over the others'", "Total steps", "Time")
-    for path, switch in (("one kernel", "1"), ("lanes", "0")):
+    for path, switch in (("one kernel", "1"), ("groups", "0")):
         os.environ["JAXSIMPLEX_ONE_KERNEL"] = switch
 
         def solve(A, b):
