@@ -196,6 +196,8 @@ def count_norms(function, is_constraint):
         (lambda z: -jnp.sqrt(z).sum(), 0),
     ],
 )
+# One of the loops is long on purpose.
+@pytest.mark.filterwarnings("ignore:objective will be slow to compile")
 def test_which_roots_are_norms_with_a_kink(function, count):
     assert count_norms(parse_problem(function, np.ones(3), ()).structure.objective, False) == count
 
