@@ -284,6 +284,7 @@ def long_chain(length):
     return objective
 
 
+@pytest.mark.filterwarnings("ignore:objective will be slow to compile")
 def test_the_work_of_reading_a_program_grows_as_its_length_does():
     """Work is counted in lines of the library that are run, so the machine's speed is no matter."""
 
