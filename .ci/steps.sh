@@ -50,7 +50,8 @@ on_another_jax() {
     PATH="$scratch/$1/bin:$PATH"
     pip install -q "${@:3}" -e '.[test]'
     tests tests/test_{precision,table}.py
-    some_tests tests/test_{habits,batching,kernel}.py
+    some_tests -m '' tests/test_{habits,batching,kernel}.py
+    tests -m '' tests/test_habits.py -k 'compile_nothing and with_jvp'
     tests -m '' tests/test_{devices,black_box}.py -k 'virtual_devices or one_call and float32'
 }
 

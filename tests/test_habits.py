@@ -1,5 +1,6 @@
 """What holds for `jit` and `vmap` holds here: nothing stale, kept, or compiled twice."""
 
+import dataclasses
 import gc
 import types
 import weakref
@@ -16,6 +17,7 @@ from jax.experimental import checkify
 import jaxsimplex
 from jaxsimplex import batched, minimize
 from jaxsimplex._arguments import parse_problem
+from jaxsimplex._program.program import Program
 from tests.helpers import assert_solved, compiles
 
 
@@ -27,6 +29,20 @@ def test_a_function_is_read_anew_on_every_call(dtype):
 
     for config.target in (1.0, 5.0):
         assert minimize(objective, 0.0).x == pytest.approx(config.target, abs=1e-3)
+
+
+def test_each_static_field_equals_that_of_the_same_problem_read_again():
+    """Python 3.13 compares dataclasses field by field, where a NaN makes every call compile."""
+
+    def fields(value):
+        if not dataclasses.is_dataclass(value) or isinstance(value, Program):
+            return [value]
+        return [each for field in vars(value).values() for each in fields(field)]
+
+    first, second = (
+        fields(parse_problem(lambda x: jnp.abs(x - 1).sum(), np.zeros(3)).structure) for _ in "ab"
+    )
+    assert len(first) > 15 and all(a == b for a, b in zip(first, second, strict=True))
 
 
 def test_no_numpy_memory_is_shared_with_the_caller():

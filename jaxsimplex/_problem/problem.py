@@ -84,8 +84,9 @@ class Structure:
     one_kernel: bool
     # Whether the guess is by the interior-point method. If so, there is no polish.
     is_interior: bool = False
-    # These two are set with the working dtype. See `Problem.function_eps`.
-    function_eps: float = math.nan
+    # These two are set with the working dtype. See `Problem.function_eps`. No field may be NaN:
+    # from Python 3.13 on, the structure would then differ from its copies, and compile every time.
+    function_eps: float = math.inf
     platform: str = CPU
     # Whether to keep what multipliers and derivatives begin from.
     certify: bool = False
