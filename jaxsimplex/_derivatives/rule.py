@@ -24,13 +24,14 @@ from jaxsimplex._derivatives.certificate import from_certificate
 from jaxsimplex._problem.black_box import NO_DERIVATIVE
 from jaxsimplex._problem.precision import as_given, packed, unpacked, work_on
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._program.flatten import MOST_ORDERS
 from jaxsimplex._pytrees import leaves_and_tree
 from jaxsimplex._result import Result, summarize
 from jaxsimplex._solution import Multipliers, Solution
 from jaxsimplex._solve import solve, solve_and_polish
 
-# `_problem/tracing.py` keeps the custom rules of the user's functions for one order more than this.
-_MOST_ORDERS = 2
+# The conditions hold the functions' slopes, which use up one order of their derivatives.
+_MOST_ORDERS = MOST_ORDERS - 1
 
 System = pieces.KKTSystem | ties.TieSystem
 

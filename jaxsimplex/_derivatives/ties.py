@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsimplex._arrays import dot, where, zeros_like
 from jaxsimplex._interior.lifted import blocks_of
-from jaxsimplex._interior.ties import TiePoint, flat, solve_ties, tied_lagrangian
+from jaxsimplex._interior.ties import TiePoint, solve_ties, tied_gaps, tied_lagrangian
 from jaxsimplex._problem import functions
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._result import Result
@@ -55,7 +55,7 @@ def conditions(
     """The Lagrangian, and its gradient."""
     problem, choices = problem.hoisted(), system.point.choices
     blocks = blocks_of(problem, with_equalities=True)
-    is_tied = flat(blocks, [choice.is_tied for choice in choices], system.is_solved)
+    is_tied = tied_gaps(blocks, choices)
 
     def equalities(x: Array) -> Array:
         assert system.point.to_solved is not None

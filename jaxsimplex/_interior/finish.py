@@ -46,6 +46,7 @@ from jaxsimplex._interior.ties import (
     flat,
     is_folded,
     solve_ties,
+    tied_gaps,
     tied_lagrangian,
 )
 from jaxsimplex._newton import resolution
@@ -188,7 +189,7 @@ def _round(
         problem, blocks, x, lambda block, z, _: (z.value, z.stacked), equalities=equalities
     )
     choices = list(map(choose, blocks, pieces, now.multipliers, now.are_active))
-    is_tied = _tied(blocks, choices, may_end)
+    is_tied = tied_gaps(blocks, choices)
     tied_y = [
         where(choice.is_tied, y, 0) for choice, y in zip(choices, now.multipliers, strict=True)
     ]
@@ -216,7 +217,7 @@ def _round(
     )
     # Pieces with equal multipliers may swap the lead, and then the factor is of other ties.
     inverse_factor, penalties = lax.cond(
-        now.keeps_factor & jnp.all(is_tied == _tied(blocks, last.choices, may_end)),
+        now.keeps_factor & jnp.all(is_tied == tied_gaps(blocks, last.choices)),
         lambda: (last.inverse_factor, last.penalties),
         lambda: _factored(hessian, normals, is_tied, now.sharpenings, scales),
     )
@@ -298,10 +299,6 @@ def _round(
     ), found
 
 
-def _tied(blocks: list[Block], choices: list[Choice], like: Array) -> Array:
-    return flat(blocks, [choice.is_tied for choice in choices], like)
-
-
 def _scales(
     problem: Problem,
     x: Array,
@@ -372,10 +369,10 @@ def _solve(
     """
 
     def push(dx: Array) -> tuple[Array, Array]:
-        return dot(hessian, dx), dot(normals.T, dx)
+        return dot(dx, hessian), dot(dx, normals)
 
     generic = push(generic_weights(slope) * scales.units)
-    sides = [jnp.stack(pair, 1) for pair in zip((slope, misses), generic, strict=True)]
+    sides = [jnp.stack(pair) for pair in zip((slope, misses), generic, strict=True)]
     noise = resolution.noise(slope)
     slope_noise = noise * (dot(jnp.abs(hessian), scales.units) + scales.span / scales.units)
     gap_noise = where(penalties > 0, noise * dot(scales.units, jnp.abs(normals)), jnp.inf)
@@ -384,7 +381,7 @@ def _solve(
         # If the Hessian is ill-conditioned, a slope that is only rounding may leave x far off.
         limits = gap_noise, slope_noise, resolution.balance(slope) * scales.units
         gaps, slopes, moves = (
-            jnp.all(jnp.abs(left[:, 1]) <= most)
+            jnp.all(jnp.abs(left[1]) <= most)
             for left, most in zip((now.gap, now.slope, now.revision), limits, strict=True)
         )
         return jnp.stack([gaps, slopes & moves])
@@ -393,9 +390,11 @@ def _solve(
         # The drift is read from the last correction, so that must come after the others converged.
         return (now.num_made < 3) | (~converged(now).all() & (now.num_made < _MOST_CORRECTIONS))
 
-    pull = functools.partial(dot, normals)
-    both = solve_ties(inverse_factor, penalties[:, None], push, pull, sides[0], sides[1], goes_on)
-    step = jax.tree.map(lambda array: array[:, 0] if array.ndim else array, both)
+    def pull(dy: Array) -> Array:
+        return dot(dy, normals.T)
+
+    both = solve_ties(inverse_factor, penalties[None], push, pull, sides[0], sides[1], goes_on)
+    step = jax.tree.map(lambda array: array[0] if array.ndim else array, both)
     return step, converged(both)
 
 

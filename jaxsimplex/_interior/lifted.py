@@ -238,12 +238,12 @@ class _Lift(Policy):
         is_of_site = any(kink.instruction is maker for kink in self.sites.lifted.values())
         is_of_kink = is_of_site or (maker is not None and maker.name == "abs")
         if is_of_kink and 1 < exponent_of(reading.program, each) < 2:
-            return each.bind(_off_zero(slots[each.inputs[0]]), slots[each.inputs[1]])
+            return each.bind(_at_least_eps(slots[each.inputs[0]]), slots[each.inputs[1]])
         smoothed = None if is_of_site else smooth_power(reading.program, each, slots)
         return smoothed or super().elsewhere(reading, each, slots)
 
 
-def _off_zero(base: Array) -> Array:
+def _at_least_eps(base: Array) -> Array:
     """A base for a power such as 1.5, whose curvature is infinite where a tie holds it at zero.
 
     At eps that curvature is large enough to hold x, and too small to drown the other curvatures.

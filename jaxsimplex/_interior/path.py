@@ -101,6 +101,15 @@ class Path(NamedTuple):
     num_setbacks: Array
 
 
+class _Direction(NamedTuple):
+    move: Iterate
+    # One over the longest share of the move that stays in the cones.
+    reach: Array
+    # dx · M dx, for the Newton matrix M.
+    curvature: Array
+    are_active: list[Array]
+
+
 def begin_path(start: Start) -> Path:
     first, one, none = start.iterate, jnp.ones_like(start.gap), jnp.int32(0)
     best = Ending(
@@ -188,9 +197,9 @@ def _step(
     gap = _sum(map(jnp.multiply, now.slacks, live_y), now.x)
     count = larger(_sum((live.astype(gap.dtype) for live in are_live), gap), 1)
 
-    def direction(turn: Array, last: tuple[Iterate, Array, Any]) -> tuple[Iterate, Array, Any]:
+    def direction(turn: Array, last: _Direction) -> _Direction:
         """First the predictor, which aims at μ = 0. How far that gets sets the corrector's aim."""
-        predicted, reach, _ = last
+        predicted, reach = last.move, last.reach
         share = 1 / larger(reach, 1)
         left = ratio(gap_after(predicted, share), gap)
         target = where(turn == 0, 0, left**3 * gap / count)
@@ -201,7 +210,7 @@ def _step(
                 cones, predicted.slacks, predicted.multipliers, misses, strict=True
             )
         ]
-        dx, d_levels, moved = model.minimum(offsets, weights)
+        dx, d_levels, moved, curvature = model.minimum(offsets, weights)
         dy = _each(lambda cone, offset, ds: offset - cone.times(ds), cones, offsets, moved)
         ds = [
             where(live, cone.widened(own + miss, change), 0)
@@ -214,17 +223,17 @@ def _step(
         # Near the solution, a short predictor is a sign of rounding, and says nothing of the ties.
         are_active = select(path.best.is_near & (2 * share < 1), path.best.are_active, are_active)
         reach = functools.reduce(jnp.maximum, reaches, 0 * gap)
-        return Iterate(dx, d_levels, ds, dy), reach, are_active
+        return _Direction(Iterate(dx, d_levels, ds, dy), reach, curvature, are_active)
 
-    first = zeros_like(now), 0 * gap, path.best.are_active
-    move, reach, are_active = lax.fori_loop(0, 2 if blocks else 1, direction, first)
+    first = _Direction(zeros_like(now), 0 * gap, 0 * gap, path.best.are_active)
+    move, reach, curvature, are_active = lax.fori_loop(0, 2 if blocks else 1, direction, first)
     longest = _TO_THE_EDGE / larger(reach, _TO_THE_EDGE)
 
     def moved_by(share: Array) -> Iterate:
         new = jax.tree.map(lambda old, change: old + share * change, now, move)
         return new._replace(x=space.within_bounds(new.x))
 
-    share, curvature, unmodelled = longest, model.curvature_along(move.x), 0 * gap
+    share, unmodelled = longest, 0 * gap
     if not problem.forms.has_constant_hessian or has_plain_kinks(problem):
         slope = dot(gradient, move.x) + _sum(
             jax.tree.leaves(jax.tree.map(jnp.multiply, weights, move.levels)), gap
@@ -423,8 +432,8 @@ class _Model:
 
     def minimum(
         self, offsets: list[Array], weights: list[Any]
-    ) -> tuple[Array, list[Any], list[Array]]:
-        """The moves of x and of the levels, and how those move the slacks."""
+    ) -> tuple[Array, list[Any], list[Array], Array]:
+        """The moves of x, of the levels and of the slacks; and the curvature along the first."""
         subspace, (gradient, unbalanced), cones = self.space.subspace, self.at_start[0], self.cones
         # Each shift is what would make the site's multipliers sum to its weight, if x stayed.
         shifts = [
@@ -435,7 +444,8 @@ class _Model:
         ]
         dx = subspace.lift(self.x) - self.x if self.has_equalities else jnp.zeros_like(self.x)
         gradient = subspace.reduce(gradient + self.linear(dx, shifts, offsets)[0][0])
-        dx -= subspace.lift_direction(solve_factored(self.factor, gradient))
+        descent = solve_factored(self.factor, gradient)
+        dx -= subspace.lift_direction(descent)
         (_, changes), moves = self.linear(dx, shifts, offsets)
         # The move has changed the weights of inner levels, which then sink or rise accordingly.
         d_levels = [
@@ -444,14 +454,8 @@ class _Model:
                 self.compliances, moves, unbalanced, changes, strict=True
             )
         ]
-        return (
-            dx,
-            d_levels,
-            _each(lambda c, dt, move: c.slacks(dt, move[1]), cones, d_levels, moves),
-        )
-
-    def curvature_along(self, dx: Array) -> Array:
-        return jnp.sum(dot(where(self.space.subspace.free, dx, 0), self.factor) ** 2)
+        d_slacks = _each(lambda c, dt, move: c.slacks(dt, move[1]), cones, d_levels, moves)
+        return dx, d_levels, d_slacks, dot(gradient, descent)
 
 
 def _quadratic(block: Block, pieces: Pieces, given: Any) -> tuple[Array | None, Any]:

@@ -54,7 +54,7 @@ def is_folded(block: Block) -> bool:
     return block.num_pieces == 2 and block.kind != NORM
 
 
-def flat(blocks: Sequence[Block], arrays: Sequence[Array], like: Array) -> Array:
+def flat(blocks: Sequence[Block], arrays: Sequence[Array], like: Any) -> Array:
     """One vector with an entry for each gap. Two pieces that share one are summed."""
     pairs = zip(blocks, arrays, strict=True)
     folded = (
@@ -62,6 +62,11 @@ def flat(blocks: Sequence[Block], arrays: Sequence[Array], like: Array) -> Array
         for block, array in pairs
     )
     return jnp.concatenate([jnp.zeros(0, like.dtype), *map(jnp.ravel, folded)])
+
+
+def tied_gaps(blocks: Sequence[Block], choices: Sequence[Choice]) -> Array:
+    """Which entries of such a vector are ties."""
+    return flat(blocks, [choice.is_tied for choice in choices], np.False_)
 
 
 def by_block(blocks: Sequence[Block], choices: Sequence[Choice], vector: Array) -> list[Array]:
@@ -167,10 +172,13 @@ def solve_ties(
     gap: Array,
     goes_on: Callable[[Corrections], Array],
 ) -> Corrections:
-    """`push(dx)` gives H dx and J dx, and `pull(dy)` gives Jᵀ dy. Only ties have penalties."""
+    """`push(dx)` gives H dx and J dx, and `pull(dy)` gives Jᵀ dy. Only ties have penalties.
+
+    Several systems may be given as rows. As columns, their products take over twice as long.
+    """
 
     def corrected(now: Corrections) -> Corrections:
-        dx = -dot(inverse_factor.T, dot(inverse_factor, now.slope + now.pull))
+        dx = -dot(dot(now.slope + now.pull, inverse_factor.T), inverse_factor)
         curved, moved = push(dx)
         dy = penalties * (now.gap + moved)
         pulled, total = pull(dy), (now.total[0] + dx, now.total[1] + dy)
