@@ -40,7 +40,8 @@ def test_each_static_field_equals_that_of_the_same_problem_read_again():
         return [each for field in vars(value).values() for each in fields(field)]
 
     first, second = (
-        fields(parse_problem(lambda x: jnp.abs(x - 1).sum(), np.zeros(3)).structure) for _ in "ab"
+        fields(parse_problem(lambda x: jnp.abs(x - 1).sum(), np.zeros(3), ()).structure)
+        for _ in "ab"
     )
     assert len(first) > 15 and all(a == b for a, b in zip(first, second, strict=True))
 
