@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import derivatives, untidy_derivatives
+from benchmarks import derivatives, sweep, untidy_derivatives
 from jaxsimplex import batched, minimize
 from jaxsimplex._newton import pivots
 from tests.helpers import assert_solved
@@ -83,3 +83,12 @@ def test_an_unsigned_index_is_not_taken_for_a_packed_float(dtype):
 
     slope = jax.grad(lambda c: minimize(cost, jnp.ones(()), (c,), bounds=(0, 3)).x)(jnp.array(2.1))
     assert abs(slope - 1) < 1e-5
+
+
+def test_the_polish_does_not_follow_the_fall_of_a_rounded_singular_quadratic():
+    problems = sweep.draw("singular", 8, 32, 40)[0]
+    with jax.enable_x64(False):
+        judged = list(sweep.judged("singular", problems, "float32", "refine"))
+    assert not any(found[fault] for found, _ in judged for fault in sweep.FAULTS)
+    assert all(found["right"] for found, _ in judged)
+    assert all(solution.exact or solution.bound_radius > 0 for _, solution in judged)

@@ -76,12 +76,18 @@ def _changes(problem: Problem, result: Result, is_solved: Array) -> tuple[Any, K
     def polished(is_wanted: Array) -> tuple[tuple[Result, SearchSpace], KKTPoint]:
         kkt_point, own_space, x, is_exact = _newton(problem, space, result, certificate, is_wanted)
         moved, is_sound = _moved_to(problem, own_space, result, x, is_exact)
-        kkt_point = kkt_point._replace(is_verified=kkt_point.is_verified & is_sound)
+        # Beyond the bound's radius, only its own conditions can vouch for a point. Without them, a
+        # lower value there may be the mere fall of a quadratic that rounding has left indefinite.
+        has_strayed = ~kkt_point.is_verified & (jnp.abs(x - result.x).max() > result.bound_radius)
+        kkt_point = kkt_point._replace(
+            is_balanced=kkt_point.is_balanced & ~(has_strayed & (moved.value < result.lower_bound)),
+            is_verified=kkt_point.is_verified & is_sound,
+        )
         # In float32 a tie is 5e-5 wide, and on ordinary data some other kink is often that near.
         if x.dtype.itemsize == 4 and choosers(problem):
             no = jnp.zeros((), bool)
             moved, kkt_point = moved._replace(is_exact=no), kkt_point._replace(is_balanced=no)
-        return (select(is_wanted, moved, result), own_space), kkt_point
+        return (select(is_wanted & ~has_strayed, moved, result), own_space), kkt_point
 
     if guessed is None:
         after, kkt_point = polished(is_solved)
