@@ -485,6 +485,8 @@ def test_which_problems_begin_with_it():
 
     assert begins(lasso) and begins(l1, 300) and begins(lambda x: huber(x).sum())
     assert begins(lambda x: x @ x, constraints=lambda x: l1(x) - 1)
+    assert begins(l1, refine=True) and begins(l1, multipliers=True)
+    assert not begins(l1, 8, refine=True)
     assert not begins(lasso, 8) and not begins(l1) and not begins(lambda x: x @ x)
     assert not begins(lasso, equalities=lambda x: x[:30]) and not begins(lasso, history=5)
     assert not begins(lasso, method=Simplex(newton=False))

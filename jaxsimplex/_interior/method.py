@@ -70,7 +70,9 @@ def _is_faster(problem: Problem, num_free: int) -> bool:
     in_rows = (m for block in blocks_of(problem) for m in block.members if m[0] == "constraints")
     has_sums_of_kinks = sum(math.prod(shape) for *_, shape in in_rows) > problem.num_constraints
     if forms.objective.has_kink or has_sums_of_kinks:
-        return forms.objective.degree > AFFINE or num_free >= _PIECEWISE_LINEAR
+        # The cuts lose their lead if the polish must follow them, as this guess needs none.
+        needs_polish = problem.structure.refine or problem.structure.multipliers
+        return forms.objective.degree > AFFINE or needs_polish or num_free >= _PIECEWISE_LINEAR
     if not forms.has_hessian:
         return problem.start.size >= _LINEAR
     if forms.has_constant_hessian:
