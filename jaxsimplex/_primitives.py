@@ -151,15 +151,15 @@ _GROUPS = {
     "asin atanh erf_inv": _RISING._replace(domain=_UNIT),
     "acos": _FALLING._replace(domain=_UNIT),
     "acosh": _RISING._replace(domain=(1.0, math.inf)),
-    "log": _RISING._replace(domain=_POSITIVE, curvature=Bend.DOWN),
-    "log1p": _RISING._replace(keeps_sign=True, domain=(-1.0, math.inf), curvature=Bend.DOWN),
+    "log log2": _RISING._replace(domain=_POSITIVE, curvature=Bend.DOWN),
+    "log1p log2p1": _RISING._replace(keeps_sign=True, domain=(-1.0, math.inf), curvature=Bend.DOWN),
     "exp exp2": _RISING._replace(is_nonnegative=True, overflows=(1,), curvature=Bend.UP),
-    "expm1": _RISING._replace(keeps_sign=True, overflows=(1,), curvature=Bend.UP),
+    "expm1 exp2m1": _RISING._replace(keeps_sign=True, overflows=(1,), curvature=Bend.UP),
     "cosh": _SMOOTH._replace(is_nonnegative=True, overflows=(-1, 1), curvature=Bend.UP),
     "sinh": _RISING._replace(keeps_sign=True, overflows=(-1, 1)),
     "logistic": _RISING._replace(is_nonnegative=True),
     "erfc": _FALLING._replace(is_nonnegative=True),
-    "cos sin tan": _SMOOTH,
+    "cos one_minus_square sin tan": _SMOOTH,
     "digamma lgamma": _SMOOTH._replace(pole=0),
     "cumlogsumexp": Facts(Linearity.SMOOTH, (1,)),
     "cumprod reduce_prod": Facts(Linearity.SMOOTH, keeps_sign=True),
@@ -219,7 +219,7 @@ EQUALITY_TESTS = _names("eq eq_to ne")
 LOGIC = _names("and not or reduce_and reduce_or")
 EXTREMES = _names("max min reduce_max reduce_min")
 # These undo an exponential in their last operand.
-UNDO_EXPONENTIALS = _names("div log log1p")
+UNDO_EXPONENTIALS = _names("div log log1p log2")
 # These only move, drop or convert the entries of their one operand.
 RESHAPES = _names("broadcast_in_dim convert_element_type reshape slice squeeze transpose")
 STEPS_AT_WHOLE_NUMBERS = _names("ceil convert_element_type floor")
@@ -254,7 +254,8 @@ FITS_KERNEL = KERNEL_CALLS | _names(
     bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate convert_element_type copy cos
     cosh cumlogsumexp cummax cummin cumprod cumsum digamma div dot_general dynamic_slice
     dynamic_update_slice eq eq_to erf erf_inv erfc exp exp2 expm1 floor gather ge gt integer_pow
-    iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or pad
+    iota is_finite le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg not or pad
+    exp2m1 log2p1 one_minus_square
     optimization_barrier polygamma pow reduce reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum rem reshape rev round rsqrt select_n shift_right_arithmetic sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor"""

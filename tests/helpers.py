@@ -10,7 +10,9 @@ import numpy as np
 from jaxsimplex._backend import platforms
 
 EVENTS = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: EVENTS.append(event))
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, fun_name="", **__: EVENTS.append(f"{event} of {fun_name}")
+)
 
 
 def compiles(call):

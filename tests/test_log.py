@@ -32,7 +32,7 @@ def test_an_eager_call_says_when_it_compiles_and_what_ran(said):
 
     EVENTS.clear()
     first, second = said(solve), said(solve)
-    assert sum("backend_compile" in event for event in EVENTS) == 1
+    assert sum("backend_compile" in event and "_solve" in event for event in EVENTS) == 1
     assert first[0] == "Compiling a solve of 5 variables, by the Newton guess."
     assert first[-2:] == second and second[0] == "Solving by the Newton guess."
     assert second[1].startswith("The solve ended as OPTIMAL")

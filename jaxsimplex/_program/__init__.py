@@ -3,7 +3,8 @@
     jaxpr ─▶ flatten ─▶ recast ─▶ hoist ─▶ Reading ─▶ evaluate(policy)
 
 - `flatten` makes a `Program` in a normal form, with the user's numbers taken out as inputs.
-  `unrolling` warns if a Python loop has made it long.
+  `plain_forms` keeps that form the same on every release of JAX, and `unrolling` warns if a Python
+  loop has made it long.
 - `recast` moves all that depends on x to the working dtype, and `hoist` splits off the rest.
 - `reading` analyses a program once: what moves with x, the degree and convexity of each value (the
   rules are in `forms`), its kinks (`spellings` finds those of several instructions), and the

@@ -7,11 +7,13 @@ In the normal form:
   `x * x`.
 - A function with a custom rule, such as `relu`, is replaced by its own code if that code shows its
   kinks. `_shows_its_kinks` alone decides this. Any rule that is left is trusted as it stands.
+- A few of JAX's own functions have the plain code of `plain_forms.py`, on any release.
 - Every number that the function closes over is an input, also from inside its loops, branches and
   rules. So functions that differ only in their numbers give equal programs and share one
   compilation, and no program keeps a user's array or closure alive.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -22,6 +24,7 @@ from jax.extend import core
 
 from jaxsimplex._primitives import CUSTOM_CALLS, EQUALITY_TESTS, PLAIN_CALLS, bind
 from jaxsimplex._program.custom_rules import trace_rule
+from jaxsimplex._program.plain_forms import plain_form
 from jaxsimplex._program.program import Body, Instruction, Program
 from jaxsimplex._program.spellings import norm_ending_in
 from jaxsimplex._pytrees import is_host_value, owned, shapes_of
@@ -46,6 +49,9 @@ def flatten(jaxpr: Any, orders: int) -> tuple[Program, list[Any]]:
 def flatten_with_data(jaxpr: Any, orders: int | None) -> Program:
     """The program with its data left in. With `orders` None, custom rules are not looked into."""
     return _Flattener(jaxpr, orders).program(())
+
+
+_as_it_is = functools.partial(flatten_with_data, orders=None)
 
 
 def identity_of_call(equation: Any) -> Hashable:
@@ -123,6 +129,8 @@ class _Flattener:
         if (exponent := self.whole_exponent(equation, operands)) is not None:
             power = equation.replace(primitive=lax.integer_pow_p)
             return self.add(power, operands[:1], {"y": exponent}, [])
+        if self.orders is not None and (plain := plain_form(equation, _as_it_is)) is not None:
+            return self.inline(plain, operands)
         if name not in CUSTOM_CALLS or self.orders is None:
             params, jaxprs = _control_flow(equation)
             return self.add(equation, operands, params, [(each, self.orders) for each in jaxprs])

@@ -175,8 +175,10 @@ def apply_near_overflow(each: Instruction, *operands: Any) -> Array:
     limits = jnp.finfo(result.dtype)
     if limits.bits < 32:  # It has no range to spare.
         return result
-    if each.name == "log":  # Terms that have underflowed would be missing from so small a sum.
-        return where(result < float(np.log(limits.tiny / limits.eps**0.5)), -jnp.inf, result)
+    if each.name in ("log", "log2"):
+        # Terms that have underflowed would be missing from so small a sum.
+        least = getattr(np, each.name)(limits.tiny / limits.eps**0.5)
+        return where(result < float(least), -jnp.inf, result)
     return where(jnp.abs(result) > float(limits.max * limits.eps), jnp.inf, result)
 
 
