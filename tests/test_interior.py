@@ -351,6 +351,58 @@ def test_a_row_that_an_equality_holds_at_its_limit():
     assert jax.vmap(plan)(0.04 + 0.005 * rng.normal(size=(512, 48))).exact.mean() > 0.997
 
 
+def store(prices, capacity, first, limit_as, **options):
+    """Buy and sell through a store that must end at the level it began with."""
+
+    def cost(u):
+        return prices @ u + 0.01 * l1(u) + 1e-5 * u @ u
+
+    if limit_as == "bound":
+        return minimize(
+            lambda levels: cost(jnp.diff(levels, prepend=first)),
+            0 * prices,
+            equalities=lambda levels: levels[-1] - first,
+            bounds=(0, capacity),
+            **options,
+        )
+    return minimize(
+        cost,
+        0 * prices,
+        constraints=lambda u: jnp.stack([first + u.cumsum() - capacity, -first - u.cumsum()]),
+        equalities=jnp.sum,
+        bounds=(-250, 250),
+        **options,
+    )
+
+
+@slow
+@pytest.mark.parametrize("limit_as", ["row", "bound"])
+def test_a_limit_that_an_equality_implies_does_not_inflate_the_gradient(limit_as, dtype):
+    """The last limit of a store that ends full could take any multiplier, however large."""
+    prices = np.where(np.arange(30) % 10 < 5, 0.21, 0.04).astype(dtype)
+
+    def value(sizes):
+        solution = store(prices, *sizes, limit_as, method=Interior())
+        return solution.value, solution.exact
+
+    slopes, exact = jax.grad(value, has_aux=True)(np.array([500, 500], dtype))
+    # A unit more earns the spread, less two fees and the wear at 100 an hour. The first of the
+    # three cycles is limited by the first level, and the other two by the capacity.
+    margin = 0.17 - 2 * 0.01 - 2 * 2e-5 * 100
+    assert exact
+    np.testing.assert_allclose(slopes, [-2 * margin, -margin], rtol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("limit_as", ["row", "bound"])
+def test_a_full_store_stays_idle_if_no_spread_pays_its_fees(limit_as, dtype):
+    prices = np.random.default_rng(0).uniform(0.1, 0.115, (128, 30)).astype(dtype)
+    plans = jax.vmap(lambda p: store(p, 500.0, 500.0, limit_as, method=Interior(), refine=True))
+    solutions = plans(prices)
+    assert solutions.exact.all()
+    np.testing.assert_array_equal(solutions.x, 500 if limit_as == "bound" else 0)
+
+
 @slow
 def test_a_failure_keeps_a_feasible_start():
     solution = prox(l1, TARGET, constraints=lambda x: 1e3 * x, method=Interior(), max_steps=1)

@@ -15,18 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import (
-    CANCELLED,
     dot,
     epsilon,
-    generic_weights,
     larger,
     ratio,
-    smaller,
     where,
 )
 from jaxsimplex._backend.hoisting import hoisting_while
 from jaxsimplex._interior.cones import column_sums, lengths
-from jaxsimplex._interior.factor import cholesky, inverse_of_factor
 from jaxsimplex._interior.lifted import (
     BOUNDS,
     CONSTRAINTS,
@@ -37,46 +33,38 @@ from jaxsimplex._interior.lifted import (
     is_present,
     run_lifted,
 )
+from jaxsimplex._interior.tie_system import factored, scales_at, solve_steps
 from jaxsimplex._interior.ties import (
     Choice,
-    Corrections,
     TiePoint,
     by_block,
     choose,
     flat,
     is_folded,
-    solve_ties,
     tied_gaps,
     tied_lagrangian,
 )
 from jaxsimplex._newton import resolution
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.space import SearchSpace
-from jaxsimplex._problem.tolerances import largest_size, size_of, value_scale
+from jaxsimplex._problem.tolerances import size_of
 
 # The most rounds. Each mends at least one tie. With many more, going further along the path would
 # be the quicker way.
 _MOST_ROUNDS = 12
 # A point that meets the conditions but is not exact gets this many more rounds to become so.
 _MOST_IDLE_ROUNDS = 3
-# The most corrections in a linear solve. If more are needed, the last would be too inexact for the
-# drift to be told from the solution, and a sharper matrix is made.
-_MOST_CORRECTIONS = 7
-# The penalties begin at eps to this power times a typical curvature, which is 2e6 in float64. Much
-# smaller ones would not hold ties that nearly depend on each other. Much larger ones would need a
-# ridge that drowns a weak curvature.
-_PENALTY_POWER = -0.4
-# A matrix gets this many roundings of its diagonal added. With fewer, a singular one would fail to
-# factor. With many more, weak curvature would need many corrections.
-_RIDGE = 64.0
 # If a solve does not converge, the penalties rise or the ridge falls by the root of the first
 # penalty, at most this many times. Beyond that, rounding would be all that the change brings out.
 _MOST_SHARPENINGS = 2
-# A tie counts toward the terms of a slope as if its multiplier were at least this share of a
-# typical one. With none, the rounding of a zero multiplier would seem a real slope.
-_BORROWED = 1e-3
 # The constraints are aimed at from this many roundings inside, so that x meets them as a rule.
 _MARGIN = 2.0
+# An entry is zero if it is within this share of what the conditions resolve. With far less, it
+# would keep the rounding of constants that cancel in a row. With more, zeros would fail the checks.
+_SHARE_FOR_ZERO = 0.25
+# Multipliers count as inflated beyond this many times the least ones. With less, many solutions
+# that are merely degenerate would be solved twice. With more, an inflated one could pass.
+_MOST_INFLATION = 4.0
 
 
 class Finish(NamedTuple):
@@ -110,23 +98,8 @@ class Findings(NamedTuple):
     size: Array
     # Whether another round could make the point no more accurate.
     is_settled: Array
-
-
-class _Scales(NamedTuple):
-    """Sizes at a point that do not depend on the units of the variables or of the rows."""
-
-    scale: Array
-    size: Array
-    slope_terms: Array
-    gap_terms: Array
-    # For each variable, the move that would change the Lagrangian's terms by as much as they are.
-    units: Array
-    # How large those terms are; and in those units, a typical multiplier and penalty for each gap.
-    span: Array
-    multipliers: Array
-    penalties: Array
-    # How far a multiplier may pass its limit before its tie is released.
-    allowances: Array
+    # Whether far smaller multipliers would balance the slopes too. It is not always looked for.
+    is_inflated: Array
 
 
 def finish(
@@ -170,7 +143,7 @@ def no_findings(blocks: list[Block], x: Array) -> Findings:
         x, choices, zeros, zeros, jnp.zeros(2 * x.shape, x.dtype), jnp.int32(0), no, no
     )
     return Findings(
-        point, zero + jnp.inf, zero, vector, vector, vector, zero, zero, zero, vector, no
+        point, zero + jnp.inf, zero, vector, vector, vector, zero, zero, zero, vector, no, no
     )
 
 
@@ -205,7 +178,7 @@ def _round(
     # Each has a row for every variable, so the second is Jᵀ.
     hessian, normals = jax.vmap(linear)(identity)
     all_y = flat(blocks, [jnp.abs(each) for each in now.multipliers], x)
-    scales = _scales(problem, x, value, slope - dot(normals, y), hessian, normals, all_y, is_tied)
+    scales = scales_at(problem, x, value, slope - dot(normals, y), hessian, normals, all_y, is_tied)
 
     is_row = flat(
         blocks,
@@ -219,9 +192,21 @@ def _round(
     inverse_factor, penalties = lax.cond(
         now.keeps_factor & jnp.all(is_tied == tied_gaps(blocks, last.choices)),
         lambda: (last.inverse_factor, last.penalties),
-        lambda: _factored(hessian, normals, is_tied, now.sharpenings, scales),
+        lambda: factored(hessian, normals, is_tied, now.sharpenings, scales),
     )
-    step, has_converged = _solve(hessian, normals, inverse_factor, penalties, scales, slope, misses)
+    sides = [(slope, misses)]
+    # Only a constraint or a bound can have a multiplier without limit, and it must be wanted.
+    may_inflate = problem.structure.certify and any(b.kind in (CONSTRAINTS, BOUNDS) for b in blocks)
+    if may_inflate:
+        # The step that cancels this slope is minus the least multipliers that act as y does.
+        sides.append((dot(normals, y), 0 * y))
+    (step, *others), has_converged = solve_steps(
+        hessian, normals, inverse_factor, penalties, scales, sides
+    )
+    is_inflated = jnp.zeros((), bool)
+    if may_inflate:
+        own, least = (jnp.sum((v / scales.multipliers) ** 2) for v in (y, others[0].total[1]))
+        is_inflated = own > _MOST_INFLATION**2 * least + resolution.balance(x) ** 2
     sharpens = ~has_converged & (now.sharpenings < _MOST_SHARPENINGS)
 
     # Drift that is mere rounding is left out of the step. Real drift goes on until it is blocked.
@@ -286,6 +271,7 @@ def _round(
         scale=scales.scale,
         size=scales.size,
         is_settled=is_settled,
+        is_inflated=is_inflated,
     )
     sharpenings = now.sharpenings + sharpens.astype(jnp.int32)
     keeps_factor = is_determined & has_converged.all() & ~is_switched.any() & are_weights_sound
@@ -297,105 +283,6 @@ def _round(
         sharpenings,
         keeps_factor,
     ), found
-
-
-def _scales(
-    problem: Problem,
-    x: Array,
-    value: Array,
-    gradient: Array,
-    hessian: Array,
-    normals: Array,
-    multipliers: Array,
-    is_tied: Array,
-) -> _Scales:
-    magnitudes, diagonal = jnp.abs(normals), jnp.abs(jnp.diagonal(hessian))
-    terms = jnp.abs(gradient) + dot(magnitudes, multipliers)
-    varies = terms + diagonal * smaller(size_of(x), largest_size(problem, x))
-    scale = value_scale(problem, x, value, dot(varies, size_of(x)))
-    span = larger(jnp.max(terms * jnp.abs(x)), where(scale > 0, scale, 1))
-    own_terms, terms = terms, terms + jnp.sqrt(diagonal * span)
-    units = smaller(ratio(span, terms, jnp.inf), size_of(x) / resolution.probe(x))
-    size = size_of(x, smaller(units, 1))
-    gap_terms = dot(size, magnitudes)
-    terms += dot(magnitudes, where(is_tied, ratio(_BORROWED * span, gap_terms), 0))
-    units = smaller(ratio(span, terms, jnp.inf), size_of(x) / resolution.probe(x))
-    squares = dot(units**2, normals**2)
-    typical = ratio(span, jnp.sqrt(squares), jnp.inf)
-    # A tie may be far weaker than the rest of the objective. Where a curvature says how far x would
-    # move without it, that move must be within the width of a tie too.
-    own = ratio(dot(size**2 * (own_terms + diagonal * size), magnitudes), dot(size**2, normals**2))
-    own = where(dot(diagonal, magnitudes) > 0, resolution.tie(x) * own, jnp.inf)
-    allowances = smaller(resolution.residual(x) * typical, own)
-    penalties = ratio(span, squares)
-    return _Scales(scale, size, terms, gap_terms, units, span, typical, penalties, allowances)
-
-
-def _factored(
-    hessian: Array, normals: Array, is_tied: Array, sharpenings: Array, scales: _Scales
-) -> tuple[Array, Array]:
-    """The inverse of the factor of H + Jᵀ R J, and the penalties R."""
-    eps, floor = epsilon(hessian), scales.span / scales.units**2
-    stiffer, finer = eps ** (_PENALTY_POWER / 2 * sharpenings.astype(hessian.dtype))
-    penalties = where(is_tied, eps**_PENALTY_POWER * stiffer * scales.penalties, 0)
-    rows = normals * jnp.sqrt(penalties)[None]
-    matrix = hessian + dot(rows, rows.T)
-    rounding = _RIDGE * eps * jnp.abs(jnp.diagonal(matrix))
-    ridge = _RIDGE * eps ** (1 + _PENALTY_POWER) / finer * floor
-    first = inverse_of_factor(cholesky(matrix, rounding + ridge))
-
-    def without_rounding() -> Array:
-        """In the first factor's coordinates, the matrix needs no ridge for its rounding."""
-        turned = dot(first, rows)
-        matrix = dot(dot(first, hessian + jnp.diag(ridge)), first.T) + dot(turned, turned.T)
-        return dot(inverse_of_factor(cholesky(matrix)), first)
-
-    return lax.cond(sharpenings.sum() > 0, without_rounding, lambda: first), penalties
-
-
-def _solve(
-    hessian: Array,
-    normals: Array,
-    inverse_factor: Array,
-    penalties: Array,
-    scales: _Scales,
-    slope: Array,
-    misses: Array,
-) -> tuple[Corrections, Array]:
-    """The Newton step; and whether the solve converges in the gaps, and in the slopes.
-
-    That is tested on a second system, whose solution is a generic move. The step's own right side
-    is mere rounding at the end, and would show nothing.
-    """
-
-    def push(dx: Array) -> tuple[Array, Array]:
-        return dot(dx, hessian), dot(dx, normals)
-
-    generic = push(generic_weights(slope) * scales.units)
-    sides = [jnp.stack(pair) for pair in zip((slope, misses), generic, strict=True)]
-    noise = resolution.noise(slope)
-    slope_noise = noise * (dot(jnp.abs(hessian), scales.units) + scales.span / scales.units)
-    gap_noise = where(penalties > 0, noise * dot(scales.units, jnp.abs(normals)), jnp.inf)
-
-    def converged(now: Corrections) -> Array:
-        # If the Hessian is ill-conditioned, a slope that is only rounding may leave x far off.
-        limits = gap_noise, slope_noise, resolution.balance(slope) * scales.units
-        gaps, slopes, moves = (
-            jnp.all(jnp.abs(left[1]) <= most)
-            for left, most in zip((now.gap, now.slope, now.revision), limits, strict=True)
-        )
-        return jnp.stack([gaps, slopes & moves])
-
-    def goes_on(now: Corrections) -> Array:
-        # The drift is read from the last correction, so that must come after the others converged.
-        return (now.num_made < 3) | (~converged(now).all() & (now.num_made < _MOST_CORRECTIONS))
-
-    def pull(dy: Array) -> Array:
-        return dot(dy, normals.T)
-
-    both = solve_ties(inverse_factor, penalties[None], push, pull, sides[0], sides[1], goes_on)
-    step = jax.tree.map(lambda array: array[0] if array.ndim else array, both)
-    return step, converged(both)
 
 
 def _margins(
@@ -470,7 +357,7 @@ def _placed(
     is_whole: Array,
 ) -> Array:
     """x within its bounds. After a whole step, it is exactly on any zero or active bound."""
-    exact = where(jnp.abs(x) <= CANCELLED * epsilon(x) * size, 0, x)
+    exact = where(jnp.abs(x) <= _SHARE_FOR_ZERO * resolution.residual(x) * size, 0, x)
     for block, (_, is_tied) in zip(blocks, choices, strict=True):
         if block.kind == BOUNDS:
             exact = where(is_tied[0], space.lower, where(is_tied[1], space.upper, exact))

@@ -50,10 +50,11 @@ _FIRST_POWER, _SECOND_POWER = 5 / 8, 7 / 8
 # float64. With less, data in large units would fail. More would slow problems that have no
 # solution.
 _MOST_RESTARTS, _WIDENING_POWER = 3, -1 / 4
-# If the feasible set has no interior, the multipliers grow without limit, and may spoil the finish.
-# So a path that ended well but could not be finished is followed once more, with the constraints
-# loosened by eps to this power. With much more, it would end on other ties than the solution's.
-_ROOM_POWER = 5 / 8
+# If the feasible set has no interior, the multipliers grow without limit. They may spoil the
+# finish, and would give the value a huge derivative. So such a path is followed once more, with the
+# constraints and bounds loosened by eps to this power, which is 2e-9 in float64. With much more, it
+# would end on other ties than the solution's. With much less, the multipliers would stay inflated.
+_ROOM_POWER = 9 / 16
 
 
 class _Attempt(NamedTuple):
@@ -62,7 +63,7 @@ class _Attempt(NamedTuple):
     x: Array
     found: Findings
     num_steps: Array
-    # How many paths have jammed, and how many have failed only in the finish.
+    # How many paths have jammed, and how many have ended well but left the finish unsatisfied.
     num_jams: Array
     num_misses: Array
     # Whether the functions were finite at the first start, and whether another might do better.
@@ -82,13 +83,15 @@ def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attem
 
     def further(carry: tuple[Path, Findings, Array, Array]) -> tuple[Path, Findings, Array, Array]:
         path, earlier, num_rounds, count = carry
-        tolerance = where(
-            count == 0, jnp.full_like(widening, eps**_FIRST_POWER), eps**_SECOND_POWER
-        )
+        # Room shows in the multipliers only once the path's error is far below it.
+        is_rough = count + last.num_misses == 0
+        tolerance = where(is_rough, jnp.full_like(widening, eps**_FIRST_POWER), eps**_SECOND_POWER)
         path = follow_path(problem, space, blocks, start, path, tolerance, most - num_rounds)
         left = where(path.best.is_near, most - num_rounds - path.num_steps, 0)
         first = _to_finish(problem, space, blocks, equalities, path.best)
         found, more = finish(problem, space, all_blocks, equalities, first, left)
+        # With room, the path has already found the least multipliers that have the right signs.
+        found = found._replace(is_inflated=found.is_inflated & (last.num_misses == 0))
         found = select(earlier.point.is_balanced & ~found.point.is_verified, earlier, found)
         return path, found, num_rounds + more, count + 1
 
@@ -101,9 +104,12 @@ def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attem
         goes_on, further, (begin_path(start), last.found, none, none)
     )
     num_steps = path.num_steps + num_rounds
-    has_failed = ~found.point.is_balanced & is_sound & (num_steps < most)
-    has_jammed = ~(path.best.error <= eps**_FIRST_POWER)
-    may_loosen = (last.num_misses == 0) & bool(problem.num_constraints)
+    # Going further along this path would only inflate the multipliers more, so they count only now.
+    is_verified = found.point.is_verified & ~found.is_inflated
+    found = found._replace(point=found.point._replace(is_verified=is_verified))
+    has_failed = (~found.point.is_balanced | found.is_inflated) & is_sound & (num_steps < most)
+    has_jammed = ~(path.best.error <= eps**_FIRST_POWER) & ~found.point.is_balanced
+    may_loosen = (last.num_misses == 0) & any(not block.has_level for block in blocks)
     return _Attempt(
         x=where(is_first | path.best.is_near, path.best.x, last.x),
         found=found,
@@ -163,7 +169,9 @@ def interior_guess(problem: Problem, space: SearchSpace, is_wanted: Array) -> Gu
         num_evals=end.has_begun.astype(jnp.int32) + num_steps * (x.size + 1),
         is_exact=is_exact,
         certificate=empty_certificate(x) if problem.structure.keeps_certificate else None,
-        kkt_point=point._replace(is_balanced=is_balanced, is_verified=is_exact, to_solved=to_solved)
+        kkt_point=point._replace(
+            is_balanced=is_balanced & ~found.is_inflated, is_verified=is_exact, to_solved=to_solved
+        )
         if problem.structure.certify
         else None,
     )
@@ -186,7 +194,10 @@ def _to_finish(
         pressures = larger(jnp.stack([gradient, -gradient]), 0)
         multipliers[place] = where(is_pinned, pressures, multipliers[place])
         are_active[place] |= is_pinned
-    return Finish(end.x, multipliers, are_active, jnp.zeros(2, jnp.int32), jnp.zeros((), bool))
+    # The finish tells a zero by the size of the other entries, so it cannot if all are only noise.
+    is_noise = jnp.all(jnp.abs(end.x) <= resolution.noise(end.x))
+    x = where(is_noise, space.within_bounds(0 * end.x), end.x)
+    return Finish(x, multipliers, are_active, jnp.zeros(2, jnp.int32), jnp.zeros((), bool))
 
 
 def _is_feasible(problem: Problem, space: SearchSpace, x: Array, found: Findings) -> Array:

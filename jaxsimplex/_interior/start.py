@@ -67,7 +67,7 @@ class Start(NamedTuple):
     iterate: Iterate
     # The pieces that take part. One that is absent, or whose site has no weight, does not.
     are_live: list[Array]
-    # How far above its limit each piece may lie on the path. Only constraints get any such room.
+    # How far above its limit each piece may lie on the path. Only constraints and bounds get any.
     rooms: list[Any]
     # A rough guess at how far the objective can fall.
     gap: Array
@@ -85,7 +85,7 @@ def first_iterate(
 ) -> Start:
     """It expects x to move by `widening` times its size, and multipliers as much larger.
 
-    The path is to loosen each constraint by `room` times its size.
+    The path is to loosen each constraint and bound by `room` times its size.
     """
     size = widening * size_of(space.within_bounds(problem.start))
     x, zeros = (
@@ -141,7 +141,7 @@ def first_iterate(
         Iterate(x, levels, slacks, multipliers),
         are_live,
         [
-            room / widening * s if b.kind == CONSTRAINTS else 0
+            room / widening * _size_of_limits(b, s, size)
             for b, s in zip(blocks, slacks, strict=True)
         ],
         gap,
@@ -150,6 +150,13 @@ def first_iterate(
         is_finite,
         is_convex,
     )
+
+
+def _size_of_limits(block: Block, slacks: Array, size: Array) -> Any:
+    """A bound may be far from x, so its slack overstates its size. A site has no limit."""
+    if block.has_level:
+        return 0
+    return slacks if block.kind == CONSTRAINTS else smaller(slacks, size[None])
 
 
 def _first_point(problem: Problem, space: SearchSpace, size: Array) -> Array:

@@ -1,0 +1,161 @@
+"""The linear system of one round of the finish: its scales, its factor and its solution.
+
+The system asks for a step that cancels the Lagrangian's slope and closes every tie. Ties may depend
+on each other, so it is not factored as it stands. Each tie gets a large penalty instead, and a few
+corrections remove the error that the penalties leave.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimplex._arrays import (
+    dot,
+    epsilon,
+    generic_weights,
+    larger,
+    ratio,
+    smaller,
+    where,
+)
+from jaxsimplex._interior.factor import cholesky, inverse_of_factor
+from jaxsimplex._interior.ties import (
+    Corrections,
+    solve_ties,
+)
+from jaxsimplex._newton import resolution
+from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.tolerances import largest_size, size_of, value_scale
+
+# The most corrections in a linear solve. If more are needed, the last would be too inexact for the
+# drift to be told from the solution, and a sharper matrix is made.
+_MOST_CORRECTIONS = 7
+# The penalties begin at eps to this power times a typical curvature, which is 2e6 in float64. Much
+# smaller ones would not hold ties that nearly depend on each other. Much larger ones would need a
+# ridge that drowns a weak curvature.
+_PENALTY_POWER = -0.4
+# A matrix gets this many roundings of its diagonal added. With fewer, a singular one would fail to
+# factor. With many more, weak curvature would need many corrections.
+_RIDGE = 64.0
+# A tie counts toward the terms of a slope as if its multiplier were at least this share of a
+# typical one. With none, the rounding of a zero multiplier would seem a real slope.
+_BORROWED = 1e-3
+
+
+class Scales(NamedTuple):
+    """Sizes at a point that do not depend on the units of the variables or of the rows."""
+
+    scale: Array
+    size: Array
+    slope_terms: Array
+    gap_terms: Array
+    # For each variable, the move that would change the Lagrangian's terms by as much as they are.
+    units: Array
+    # How large those terms are; and in those units, a typical multiplier and penalty for each gap.
+    span: Array
+    multipliers: Array
+    penalties: Array
+    # How far a multiplier may pass its limit before its tie is released.
+    allowances: Array
+
+
+def scales_at(
+    problem: Problem,
+    x: Array,
+    value: Array,
+    gradient: Array,
+    hessian: Array,
+    normals: Array,
+    multipliers: Array,
+    is_tied: Array,
+) -> Scales:
+    magnitudes, diagonal = jnp.abs(normals), jnp.abs(jnp.diagonal(hessian))
+    terms = jnp.abs(gradient) + dot(magnitudes, multipliers)
+    varies = terms + diagonal * smaller(size_of(x), largest_size(problem, x))
+    scale = value_scale(problem, x, value, dot(varies, size_of(x)))
+    span = larger(jnp.max(terms * jnp.abs(x)), where(scale > 0, scale, 1))
+    own_terms, terms = terms, terms + jnp.sqrt(diagonal * span)
+    units = smaller(ratio(span, terms, jnp.inf), size_of(x) / resolution.probe(x))
+    size = size_of(x, smaller(units, 1))
+    gap_terms = dot(size, magnitudes)
+    terms += dot(magnitudes, where(is_tied, ratio(_BORROWED * span, gap_terms), 0))
+    units = smaller(ratio(span, terms, jnp.inf), size_of(x) / resolution.probe(x))
+    squares = dot(units**2, normals**2)
+    typical = ratio(span, jnp.sqrt(squares), jnp.inf)
+    # A tie may be far weaker than the rest of the objective. Where a curvature says how far x would
+    # move without it, that move must be within the width of a tie too.
+    own = ratio(dot(size**2 * (own_terms + diagonal * size), magnitudes), dot(size**2, normals**2))
+    own = where(dot(diagonal, magnitudes) > 0, resolution.tie(x) * own, jnp.inf)
+    allowances = smaller(resolution.residual(x) * typical, own)
+    penalties = ratio(span, squares)
+    return Scales(scale, size, terms, gap_terms, units, span, typical, penalties, allowances)
+
+
+def factored(
+    hessian: Array, normals: Array, is_tied: Array, sharpenings: Array, scales: Scales
+) -> tuple[Array, Array]:
+    """The inverse of the factor of H + Jᵀ R J, and the penalties R."""
+    eps, floor = epsilon(hessian), scales.span / scales.units**2
+    stiffer, finer = eps ** (_PENALTY_POWER / 2 * sharpenings.astype(hessian.dtype))
+    penalties = where(is_tied, eps**_PENALTY_POWER * stiffer * scales.penalties, 0)
+    rows = normals * jnp.sqrt(penalties)[None]
+    matrix = hessian + dot(rows, rows.T)
+    rounding = _RIDGE * eps * jnp.abs(jnp.diagonal(matrix))
+    ridge = _RIDGE * eps ** (1 + _PENALTY_POWER) / finer * floor
+    first = inverse_of_factor(cholesky(matrix, rounding + ridge))
+
+    def without_rounding() -> Array:
+        """In the first factor's coordinates, the matrix needs no ridge for its rounding."""
+        turned = dot(first, rows)
+        matrix = dot(dot(first, hessian + jnp.diag(ridge)), first.T) + dot(turned, turned.T)
+        return dot(inverse_of_factor(cholesky(matrix)), first)
+
+    return lax.cond(sharpenings.sum() > 0, without_rounding, lambda: first), penalties
+
+
+def solve_steps(
+    hessian: Array,
+    normals: Array,
+    inverse_factor: Array,
+    penalties: Array,
+    scales: Scales,
+    sides: list[tuple[Array, Array]],
+) -> tuple[list[Corrections], Array]:
+    """The step for each slope and gaps; and whether the solve converges in gaps, and in slopes.
+
+    That is tested on one more system, whose solution is a generic move. The step's own right side
+    is mere rounding at the end, and would show nothing.
+    """
+
+    def push(dx: Array) -> tuple[Array, Array]:
+        return dot(dx, hessian), dot(dx, normals)
+
+    generic = push(generic_weights(scales.units) * scales.units)
+    slopes, gaps = map(jnp.stack, zip(*sides, generic, strict=True))
+    noise = resolution.noise(hessian)
+    slope_noise = noise * (dot(jnp.abs(hessian), scales.units) + scales.span / scales.units)
+    gap_noise = where(penalties > 0, noise * dot(scales.units, jnp.abs(normals)), jnp.inf)
+
+    def converged(now: Corrections) -> Array:
+        # If the Hessian is ill-conditioned, a slope that is only rounding may leave x far off.
+        limits = gap_noise, slope_noise, resolution.balance(hessian) * scales.units
+        gaps, slopes, moves = (
+            jnp.all(jnp.abs(left[-1]) <= most)
+            for left, most in zip((now.gap, now.slope, now.revision), limits, strict=True)
+        )
+        return jnp.stack([gaps, slopes & moves])
+
+    def goes_on(now: Corrections) -> Array:
+        # The drift is read from the last correction, so that must come after the others converged.
+        return (now.num_made < 3) | (~converged(now).all() & (now.num_made < _MOST_CORRECTIONS))
+
+    def pull(dy: Array) -> Array:
+        return dot(dy, normals.T)
+
+    def row(place: int) -> Corrections:
+        return jax.tree.map(lambda array: array[place] if array.ndim else array, end)
+
+    end = solve_ties(inverse_factor, penalties[None], push, pull, slopes, gaps, goes_on)
+    return list(map(row, range(len(sides)))), converged(end)
