@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.experimental import sparse
+from scipy.optimize import lsq_linear
 
 from benchmarks import sweep, untidy
 from benchmarks.sweep import ADMISSIONS
@@ -121,6 +122,36 @@ def test_the_stationary_law_of_a_sticky_chain_is_found():
         solution = batched(law)(P)
     assert solution.success.all()
     np.testing.assert_allclose(solution.x, np.linalg.matrix_power(P, 2**16)[:, 0], atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("horizon", [50, 120])
+def test_a_damped_oscillator_may_be_steered_over_a_long_horizon(horizon, dtype):
+    """Its powers die away, though those of its entries' magnitudes grow."""
+    A, B = np.array([[1.625, -0.875], [1, 0]], dtype), np.array([1, 0], dtype)
+    start, wanted = np.array([4, 1], dtype), np.sin(np.arange(horizon + 1) / 5).astype(dtype)
+
+    def outputs(pushes):
+        states = [start.astype(float)]
+        for push in pushes:
+            states.append(A @ states[-1] + B * push)
+        return np.r_[np.array(states)[:, 0] - wanted, pushes]
+
+    free = outputs(np.zeros(horizon))
+    response = np.stack([outputs(unit) - free for unit in np.eye(horizon)], 1)
+    best = lsq_linear(response, -free, (-0.25, 0.25), "bvls", tol=1e-14).x
+    solution = minimize(
+        lambda v: jnp.sum((v[0][:, 0] - wanted) ** 2) + v[1] @ v[1],
+        [np.zeros((horizon + 1, 2), dtype), np.zeros(horizon, dtype)],
+        equalities=lambda v: [
+            v[0][0] - start,
+            v[0][1:] - v[0][:-1] @ A.T - jnp.outer(v[1], B),
+        ],
+        bounds=([None, -0.25], [None, 0.25]),
+        max_steps=2000,
+    )
+    assert solution.exact and solution.violation < 1e-12
+    np.testing.assert_allclose(solution.x[1], best, atol=1e-7)
 
 
 @pytest.mark.slow

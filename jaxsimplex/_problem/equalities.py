@@ -40,6 +40,11 @@ _FURTHER = 4.0
 # An entry of the table within this many roundings of zero is set to zero. With fewer, what is left
 # of an exact cancellation would pass for a faint constraint. With many more, true ones would go.
 _ENTRY_ROUNDINGS = 4
+# Sizes only add up, so along a chain of equalities they grow exponentially even where the true
+# errors cancel and die away, as in a damped oscillator. So a row hands on at most this many times
+# its own terms. With much less, rows that nearly depend on each other would seem more exact than
+# they are. With much more, the rounding of a long chain would seem to exceed `tol`.
+_MOST_INHERITED = 1e3
 # Columns whose sizes are within this ratio are taken to share a unit, and then the larger pivot is
 # the better one. At 1, a column of small entries would be chosen as readily as any, and lose
 # digits.
@@ -181,7 +186,8 @@ class _Tableau(NamedTuple):
     """The equalities during elimination, each with its constant as a last entry."""
 
     entries: Array
-    # The size of the largest term that each entry was summed from.
+    # The largest term that each entry was summed from; and that, or what went into the term.
+    own_sizes: Array
     sizes: Array
     errors: _DataErrors | None
     # Which rows have not yet had their turn.
@@ -225,9 +231,11 @@ def _eliminate(
         place = argmax(scores)
         return _pivoted(now, step, first + place // size, place % size, entry(scores, place) > 0)
 
+    sizes = jnp.concatenate([jnp.abs(matrix), rhs_sizes[:, None]], axis=1)
     start = _Tableau(
         jnp.concatenate([matrix, rhs[:, None]], axis=1),
-        jnp.concatenate([jnp.abs(matrix), rhs_sizes[:, None]], axis=1),
+        sizes,
+        sizes,
         None if errors is None else _DataErrors(errors, jnp.zeros_like(rhs)),
         jnp.ones(count, bool),
         *jnp.full((2, num_steps), -1, jnp.int32),
@@ -244,7 +252,7 @@ def _eliminate(
 
 def _pivoted(now: _Tableau, step: Array, row: Array, column: Array, is_found: Array) -> _Tableau:
     """The table with one variable solved for; or if the pivot is mere error, its row closed."""
-    table, sizes, errors, is_open, columns, sources = now
+    table, own_sizes, sizes, errors, is_open, columns, sources = now
     multiples = lax.dynamic_index_in_dim(table, column, 1, False, allow_negative_indices=False)
     is_chosen = is_at(row, is_open.size) & is_found
     if errors is not None:
@@ -259,17 +267,20 @@ def _pivoted(now: _Tableau, step: Array, row: Array, column: Array, is_found: Ar
     here, scale = (is_chosen & is_found)[:, None], jnp.where(is_found, entry(multiples, row), 1)
     multiples, unit_row = jnp.where(is_found, multiples, 0), entry(table, row) / scale
 
-    def inherited(sizes: Array) -> Array:
+    handed_on = smaller(ratio(_MOST_INHERITED * entry(own_sizes, row), entry(sizes, row)), 1)
+
+    def inherited(sizes: Array, terms: Array | None = None) -> Array:
         own = entry(sizes, row) / jnp.abs(scale)
-        return jnp.where(here, own[None], jnp.maximum(sizes, jnp.outer(jnp.abs(multiples), own)))
+        added = jnp.outer(jnp.abs(multiples), handed_on * own if terms is None else terms)
+        return jnp.where(here, own[None], jnp.maximum(sizes, added))
 
     table = jnp.where(here, unit_row[None], table - jnp.outer(multiples, unit_row))
-    sizes = inherited(sizes)
+    own_sizes, sizes = inherited(own_sizes, jnp.abs(unit_row)), inherited(sizes)
     errors = None if errors is None else _DataErrors(inherited(errors.largest), num_mixed)
     table = jnp.where(jnp.abs(table) > _ENTRY_ROUNDINGS * epsilon(table) * sizes, table, 0)
     used = where(is_found, column, -1), where(is_found, row, -1)
     marks = with_entry((columns, sources), step, used)
-    return _Tableau(table, sizes, errors, is_open & ~is_chosen, *marks)
+    return _Tableau(table, own_sizes, sizes, errors, is_open & ~is_chosen, *marks)
 
 
 def _errors_of_redundant_rows(end: _Tableau) -> Array:
