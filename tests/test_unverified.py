@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from benchmarks import derivatives, sweep, untidy_derivatives
@@ -92,3 +93,39 @@ def test_the_polish_does_not_follow_the_fall_of_a_rounded_singular_quadratic():
     assert not any(found[fault] for found, _ in judged for fault in sweep.FAULTS)
     assert all(found["right"] for found, _ in judged)
     assert all(solution.exact or solution.bound_radius > 0 for _, solution in judged)
+
+
+def house_prices(count, rows=60):
+    """Raw columns, a dummy for each of three kinds beside the intercept, and a few wild prices."""
+    rng, shape = np.random.default_rng(1), (count, rows)
+    area, kind = np.round(rng.lognormal(7.3, 0.3, shape), -1), rng.integers(0, 3, shape)
+    year, sold = rng.integers(1950, 2020, shape), 1.7e9 + 86400 * rng.integers(0, 300, shape)
+    columns = [area**0, area, year, sold, 47.6 + 0.01 * rng.normal(size=shape), 0 * area]
+    prices = np.round(150 * area + 900 * year + 2e4 * (kind + rng.standard_t(3, shape)), -4)
+    prices[rng.random(shape) < 0.03] *= 100
+    return np.stack([*columns, kind == 0, kind == 1, kind == 2], -1), prices
+
+
+def test_a_kink_that_is_weak_beside_the_value_is_not_left_unbalanced(dtype):
+    """The intercept is free, so the penalty must make the median dummy zero."""
+
+    def slope(A, prices):
+        def value(penalty):
+            solution = minimize(
+                lambda x: (
+                    optax.huber_loss(A @ x - prices, delta=2e4).sum() / 2e4
+                    + penalty * jnp.abs(x[5:]).sum()
+                ),
+                0 * A[0],
+            )
+            return solution.value, solution
+
+        return jax.grad(value, has_aux=True)(dtype.type(0.1))
+
+    data = (part.astype(dtype) for part in house_prices(1024))
+    slopes, solutions = jax.tree.map(np.asarray, batched(slope)(*data))
+    dummies, is_finite = solutions.x[:, 6:], np.isfinite(slopes)
+    assert solutions.success.all() and solutions.exact.sum() > 10
+    np.testing.assert_allclose(np.median(dummies[solutions.exact], 1), 0, atol=1e-3)
+    # The value's slope is then the sum of their magnitudes, which is their range.
+    np.testing.assert_allclose(slopes[is_finite], np.ptp(dummies[is_finite], 1), rtol=1e-3)

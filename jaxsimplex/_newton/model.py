@@ -140,7 +140,7 @@ def unbuilt(problem: Problem, pieces: Piece, weights: Array) -> Model:
     abs_gradient = jnp.zeros((zeros.size, problem.start.size), zeros.dtype)
     vector = with_level(problem, jnp.zeros_like(problem.start), 0)
     rows, square = (jnp.zeros((k, vector.size), zeros.dtype) for k in (zeros.size, vector.size))
-    hessian = Hessian(square, vector, vector) if has_hessian(problem) else None
+    hessian = Hessian(square, vector, vector, vector) if has_hessian(problem) else None
     tangents = Tangent(pieces, zeros, zeros, rows, abs_gradient)
     return Model(hessian, WorkingSet(rows, no, no, weights, zeros), tangents)
 
@@ -184,11 +184,10 @@ def build(
         if is_reduced:
             directions, diagonal = dot(directions, identity), dot(diagonal, identity)
             matrix = dot(identity.T, matrix)
-        if task.scale is not None:
-            # Without this floor, a flat direction that rounding has turned slightly toward a curved
-            # one would seem curved itself.
-            diagonal += task.scale / size**2
-        hessian = Hessian(matrix, diagonal, dot(is_free.astype(x.dtype), directions**2))
+        # Without this floor, a flat direction that rounding has turned slightly toward a curved one
+        # would seem curved itself.
+        floored = diagonal if task.scale is None else diagonal + task.scale / size**2
+        hessian = Hessian(matrix, floored, dot(is_free.astype(x.dtype), directions**2), diagonal)
         slope += change
 
     is_active, is_upper = own(free) & ~is_free, dot(directions, slope) < 0

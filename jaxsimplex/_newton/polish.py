@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import epsilon, larger, ratio, select, smaller, take_rows, where
+from jaxsimplex._arrays import clipped, epsilon, larger, ratio, select, smaller, take_rows, where
 from jaxsimplex._backend.bits import rough_argmax
 from jaxsimplex._backend.schedule import Stage
 from jaxsimplex._newton import resolution
@@ -43,6 +43,12 @@ from jaxsimplex._result import Result
 # The polished point may exceed a constraint by this many roundings, by item size. With fewer, an
 # ill-conditioned vertex would be refused. In float32, more would reach the default `feas_tol`.
 _ROUNDINGS = {4: 16, 8: 1000}
+# Its value may be this many of the solve's gaps above the bound. With fewer, rounding would refuse
+# the solution of a rough function. With many more, a point that is off a weak kink could pass.
+_MOST_GAPS = 4.0
+# Derivatives may be taken where the last model was made, if that is within this share of the size
+# of x. They are then about as far off. With much less, a flat minimum would have no derivatives.
+_FURTHEST_ORIGIN = 1e-4
 
 
 class Polished(NamedTuple):
@@ -75,12 +81,16 @@ def _changes(problem: Problem, result: Result, is_solved: Array) -> tuple[Any, K
 
     def polished(is_wanted: Array) -> tuple[tuple[Result, SearchSpace], KKTPoint]:
         kkt_point, own_space, x, is_exact = _newton(problem, space, result, certificate, is_wanted)
-        moved, is_sound = _moved_to(problem, own_space, result, x, is_exact)
+        value = functions.values(problem, "objective", x)[0]
+        moved, is_sound = _moved_to(problem, own_space, result, x, value, is_exact)
         # Beyond the bound's radius, only its own conditions can vouch for a point. Without them, a
         # lower value there may be the mere fall of a quadratic that rounding has left indefinite.
         has_strayed = ~kkt_point.is_verified & (jnp.abs(x - result.x).max() > result.bound_radius)
+        is_spurious = has_strayed & (moved.value < result.lower_bound)
+        # Far from the solution the terms may be so large that any slope seems balanced beside them.
+        is_spurious |= ~_is_as_low(problem, result, value)
         kkt_point = kkt_point._replace(
-            is_balanced=kkt_point.is_balanced & ~(has_strayed & (moved.value < result.lower_bound)),
+            is_balanced=kkt_point.is_balanced & ~is_spurious,
             is_verified=kkt_point.is_verified & is_sound,
         )
         # In float32 a tie is 5e-5 wide, and on ordinary data some other kink is often that near.
@@ -170,7 +180,8 @@ def _verified(task: Task, end: Iterate) -> tuple[KKTPoint, Array]:
     problem, pieces = task.problem, end.model.tangents.piece
     holds, is_exact = optimality(task, end)
     # Short of the solution, the directions fit only the point that their model was made at.
-    point = kkt_point_of(end, holds, is_at_origin=holds & ~is_exact)
+    is_near = task.distance(end.here.x, end.origin) <= _FURTHEST_ORIGIN
+    point = kkt_point_of(end, holds, is_at_origin=holds & ~is_exact & is_near)
     fits_slopes, fits_curvature = check_directions(task, end.model, point.x, point.weights)
     enough = resolution.attainable(problem, resolution.balance(point.x))
     is_balanced = fits_slopes & (end.residuals.error <= enough)
@@ -184,11 +195,18 @@ def _verified(task: Task, end: Iterate) -> tuple[KKTPoint, Array]:
     return point._replace(is_balanced=is_balanced, is_verified=holds), is_exact & holds
 
 
+def _is_as_low(problem: Problem, result: Result, value: Array) -> Array:
+    """Whether a value is about as near to the bound as the solve's own, and still within `tol`."""
+    gap, scale = result.value - result.lower_bound, result.scale
+    allowed = clipped(_MOST_GAPS * gap, problem.target_tol * scale, problem.tol * scale)
+    return value - result.lower_bound <= larger(allowed, gap)
+
+
 def _moved_to(
-    problem: Problem, space: SearchSpace, result: Result, x: Array, is_exact: Array
+    problem: Problem, space: SearchSpace, result: Result, x: Array, value: Array, is_exact: Array
 ) -> tuple[Result, Array]:
     """The result at x, if that is as good; and whether derivatives may be taken there."""
-    value, moved = functions.values(problem, "objective", x)[0], jnp.abs(x - result.x)
+    moved = jnp.abs(x - result.x)
     share = smaller(problem.feas_tol, _ROUNDINGS[x.dtype.itemsize] * epsilon(x))
 
     def is_within_rounding() -> Array:
@@ -200,8 +218,7 @@ def _moved_to(
         is_feasible = lax.cond(is_feasible, lambda: is_feasible, is_within_rounding)
     if problem.num_equalities:
         is_feasible &= meets_equalities(problem, space, x)
-    gap = larger(problem.tol * result.scale, result.value - result.lower_bound)
-    is_sound = is_feasible & (value - result.lower_bound <= gap)
+    is_sound = is_feasible & _is_as_low(problem, result, value)
     better = result._replace(
         x=x,
         value=value,

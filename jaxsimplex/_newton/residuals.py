@@ -89,5 +89,5 @@ def _slope_terms(task: Task, here: Evaluation, model: Model) -> Array:
     if model.hessian is None:
         return terms
     # The gradient of a quadratic sums the terms Hᵢⱼ xⱼ, and |Hᵢⱼ| is at most √(Hᵢᵢ Hⱼⱼ).
-    diagonal, x = jnp.abs(model.hessian.diagonal), jnp.abs(here.x) + least_size(task.problem)
+    diagonal, x = jnp.abs(model.hessian.curvatures), jnp.abs(here.x) + least_size(task.problem)
     return terms + jnp.sqrt(diagonal * (dot(diagonal[: x.size], x**2) + jnp.abs(here.value)))

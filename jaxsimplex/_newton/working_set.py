@@ -35,6 +35,8 @@ class Hessian(NamedTuple):
     matrix: Array
     diagonal: Array
     inverse_diagonal: Array
+    # The diagonal as it was measured. The one above may have a floor, for telling what is flat.
+    curvatures: Array
 
 
 class WorkingSet(NamedTuple):
