@@ -89,6 +89,8 @@ def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attem
         path = follow_path(problem, space, blocks, start, path, tolerance, most - num_rounds)
         left = where(path.best.is_near, most - num_rounds - path.num_steps, 0)
         first = _to_finish(problem, space, blocks, equalities, path.best)
+        # If only its multipliers were amiss, the last solution is a better x than a loosened one.
+        first = first._replace(x=where(last.found.point.is_balanced, last.found.point.x, first.x))
         found, more = finish(problem, space, all_blocks, equalities, first, left)
         # With room, the path has already found the least multipliers that have the right signs.
         found = found._replace(is_inflated=found.is_inflated & (last.num_misses == 0))
