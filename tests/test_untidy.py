@@ -155,6 +155,15 @@ def test_a_damped_oscillator_may_be_steered_over_a_long_horizon(horizon, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64"], indirect=True)
+def test_the_dynamics_of_an_unstable_plant_are_met_to_rounding(dtype):
+    """An input must be solved for early, or the states grow by 1e8 during elimination."""
+    problems = sweep.draw("dynamics", 100, 8, 740219)[0]
+    for _, solution in sweep.judged("dynamics", problems[2::5], dtype.name, "interior"):
+        assert solution.exact and solution.violation < 1e-11
+
+
+@pytest.mark.slow
 def test_rounded_caps_that_sum_to_the_budget_leave_one_point():
     def spend(caps):
         return minimize(

@@ -19,6 +19,7 @@ from jaxsimplex._arrays import (
     entry,
     epsilon,
     is_at,
+    larger,
     ratio,
     smaller,
     take_rows,
@@ -42,8 +43,8 @@ _FURTHER = 4.0
 _ENTRY_ROUNDINGS = 4
 # Sizes only add up, so along a chain of equalities they grow exponentially even where the true
 # errors cancel and die away, as in a damped oscillator. So a row hands on at most this many times
-# its own terms. With much less, rows that nearly depend on each other would seem more exact than
-# they are. With much more, the rounding of a long chain would seem to exceed `tol`.
+# the largest term that its column has had. With much less, rows that nearly depend on each other
+# would seem more exact than they are. With much more, a long chain's rounding would exceed `tol`.
 _MOST_INHERITED = 1e3
 # Columns whose sizes are within this ratio are taken to share a unit, and then the larger pivot is
 # the better one. At 1, a column of small entries would be chosen as readily as any, and lose
@@ -189,6 +190,8 @@ class _Tableau(NamedTuple):
     # The largest term that each entry was summed from; and that, or what went into the term.
     own_sizes: Array
     sizes: Array
+    # For each column, the largest of the `own_sizes` in the rows that have been solved.
+    largest: Array
     errors: _DataErrors | None
     # Which rows have not yet had their turn.
     is_open: Array
@@ -219,14 +222,16 @@ def _eliminate(
 
     def choose_and_pivot(step: Array, now: _Tableau) -> _Tableau:
         first = step if span < count else 0
-        entries, terms, factors, is_open = (
+        entries, own_terms, terms, factors, is_open = (
             lax.dynamic_slice_in_dim(whole, first, span) if span < count else whole
-            for whole in (now.entries, now.sizes, balance, now.is_open)
+            for whole in (now.entries, now.own_sizes, now.sizes, balance, now.is_open)
         )
         # An entry that has mostly cancelled would magnify rounding, whatever its unit and bounds.
-        left = smaller(ratio(jnp.abs(entries[:, :-1]), terms[:, :-1]), 1)
-        scores = jnp.abs(entries[:, :-1]) * factors * left**2
-        is_candidate = is_open[:, None] & (left > least_pivot(epsilon(matrix)))
+        # Inherited sizes do not count here, or an unstable chain would grow long before it is cut.
+        magnitudes = jnp.abs(entries[:, :-1])
+        scores = magnitudes * factors * smaller(ratio(magnitudes, own_terms[:, :-1]), 1) ** 2
+        is_clear = magnitudes > least_pivot(epsilon(matrix)) * terms[:, :-1]
+        is_candidate = is_open[:, None] & is_clear
         scores = jnp.where(is_candidate, scores, 0).ravel()
         place = argmax(scores)
         return _pivoted(now, step, first + place // size, place % size, entry(scores, place) > 0)
@@ -236,6 +241,7 @@ def _eliminate(
         jnp.concatenate([matrix, rhs[:, None]], axis=1),
         sizes,
         sizes,
+        jnp.zeros_like(sizes[0]),
         None if errors is None else _DataErrors(errors, jnp.zeros_like(rhs)),
         jnp.ones(count, bool),
         *jnp.full((2, num_steps), -1, jnp.int32),
@@ -252,7 +258,7 @@ def _eliminate(
 
 def _pivoted(now: _Tableau, step: Array, row: Array, column: Array, is_found: Array) -> _Tableau:
     """The table with one variable solved for; or if the pivot is mere error, its row closed."""
-    table, own_sizes, sizes, errors, is_open, columns, sources = now
+    table, own_sizes, sizes, largest, errors, is_open, columns, sources = now
     multiples = lax.dynamic_index_in_dim(table, column, 1, False, allow_negative_indices=False)
     is_chosen = is_at(row, is_open.size) & is_found
     if errors is not None:
@@ -267,7 +273,8 @@ def _pivoted(now: _Tableau, step: Array, row: Array, column: Array, is_found: Ar
     here, scale = (is_chosen & is_found)[:, None], jnp.where(is_found, entry(multiples, row), 1)
     multiples, unit_row = jnp.where(is_found, multiples, 0), entry(table, row) / scale
 
-    handed_on = smaller(ratio(_MOST_INHERITED * entry(own_sizes, row), entry(sizes, row)), 1)
+    largest = larger(largest, where(is_found, entry(own_sizes, row) / jnp.abs(scale), 0))
+    handed_on = smaller(ratio(_MOST_INHERITED * largest * jnp.abs(scale), entry(sizes, row)), 1)
 
     def inherited(sizes: Array, terms: Array | None = None) -> Array:
         own = entry(sizes, row) / jnp.abs(scale)
@@ -280,7 +287,7 @@ def _pivoted(now: _Tableau, step: Array, row: Array, column: Array, is_found: Ar
     table = jnp.where(jnp.abs(table) > _ENTRY_ROUNDINGS * epsilon(table) * sizes, table, 0)
     used = where(is_found, column, -1), where(is_found, row, -1)
     marks = with_entry((columns, sources), step, used)
-    return _Tableau(table, own_sizes, sizes, errors, is_open & ~is_chosen, *marks)
+    return _Tableau(table, own_sizes, sizes, largest, errors, is_open & ~is_chosen, *marks)
 
 
 def _errors_of_redundant_rows(end: _Tableau) -> Array:
