@@ -139,6 +139,7 @@ class Primitive:
 
 def test_the_table_names_only_primitives_that_exist():
     newer = {"eq_to", "le_to", "lt_to", "scatter-sub", "stack", "tile", "unstack"}
+    newer |= {"exp2m1", "log2", "log2p1", "one_minus_square"}
     assert set(TABLE) - PUBLIC - newer == {"black_box"}
 
 
