@@ -30,6 +30,7 @@ from jaxsimplex._interior.lifted import (
     MAXIMUM,
     NORM,
     Block,
+    has_limits,
     is_present,
     run_lifted,
 )
@@ -195,8 +196,8 @@ def _round(
         lambda: factored(hessian, normals, is_tied, now.sharpenings, scales),
     )
     sides = [(slope, misses)]
-    # Only a constraint or a bound can have a multiplier without limit, and it must be wanted.
-    may_inflate = problem.structure.certify and any(b.kind in (CONSTRAINTS, BOUNDS) for b in blocks)
+    # Inflated multipliers do no harm unless they are wanted.
+    may_inflate = problem.structure.certify and has_limits(blocks)
     if may_inflate:
         # The step that cancels this slope is minus the least multipliers that act as y does.
         sides.append((dot(normals, y), 0 * y))

@@ -21,7 +21,14 @@ from jaxsimplex._arrays import dot, epsilon, larger, ratio, select, where
 from jaxsimplex._backend.hoisting import hoisting_while
 from jaxsimplex._interior.cones import cone_of
 from jaxsimplex._interior.finish import Findings, Finish, finish, no_findings
-from jaxsimplex._interior.lifted import CONSTRAINTS, Block, blocks_of, has_plain_kinks, run_lifted
+from jaxsimplex._interior.lifted import (
+    CONSTRAINTS,
+    Block,
+    blocks_of,
+    has_limits,
+    has_plain_kinks,
+    run_lifted,
+)
 from jaxsimplex._interior.path import Ending, Path, begin_path, can_go_on, follow_path
 from jaxsimplex._interior.start import first_iterate
 from jaxsimplex._interior.ties import solved_equalities, tied_lagrangian
@@ -111,7 +118,7 @@ def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attem
     found = found._replace(point=found.point._replace(is_verified=is_verified))
     has_failed = (~found.point.is_balanced | found.is_inflated) & is_sound & (num_steps < most)
     has_jammed = ~(path.best.error <= eps**_FIRST_POWER) & ~found.point.is_balanced
-    may_loosen = (last.num_misses == 0) & any(not block.has_level for block in blocks)
+    may_loosen = (last.num_misses == 0) & has_limits(blocks)
     return _Attempt(
         x=where(is_first | path.best.is_near, path.best.x, last.x),
         found=found,

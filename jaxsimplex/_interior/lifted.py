@@ -114,6 +114,11 @@ def sites_by_function(problem: Problem) -> dict[str, Sites]:
     return {name: sites_of(programs[name]) for name in names}
 
 
+def has_limits(blocks: list[Block]) -> bool:
+    """Whether there are constraints or bounds, whose multipliers no weight keeps small."""
+    return any(block.kind in (CONSTRAINTS, BOUNDS) for block in blocks)
+
+
 def has_plain_kinks(problem: Problem) -> bool:
     return any(sites.plain for sites in sites_by_function(problem).values())
 

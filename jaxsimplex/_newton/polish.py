@@ -81,14 +81,13 @@ def _changes(problem: Problem, result: Result, is_solved: Array) -> tuple[Any, K
 
     def polished(is_wanted: Array) -> tuple[tuple[Result, SearchSpace], KKTPoint]:
         kkt_point, own_space, x, is_exact = _newton(problem, space, result, certificate, is_wanted)
-        value = functions.values(problem, "objective", x)[0]
-        moved, is_sound = _moved_to(problem, own_space, result, x, value, is_exact)
+        moved, is_sound, is_as_low = _moved_to(problem, own_space, result, x, is_exact)
         # Beyond the bound's radius, only its own conditions can vouch for a point. Without them, a
         # lower value there may be the mere fall of a quadratic that rounding has left indefinite.
         has_strayed = ~kkt_point.is_verified & (jnp.abs(x - result.x).max() > result.bound_radius)
         is_spurious = has_strayed & (moved.value < result.lower_bound)
         # Far from the solution the terms may be so large that any slope seems balanced beside them.
-        is_spurious |= ~_is_as_low(problem, result, value)
+        is_spurious |= ~is_as_low
         kkt_point = kkt_point._replace(
             is_balanced=kkt_point.is_balanced & ~is_spurious,
             is_verified=kkt_point.is_verified & is_sound,
@@ -203,10 +202,10 @@ def _is_as_low(problem: Problem, result: Result, value: Array) -> Array:
 
 
 def _moved_to(
-    problem: Problem, space: SearchSpace, result: Result, x: Array, value: Array, is_exact: Array
-) -> tuple[Result, Array]:
-    """The result at x, if that is as good; and whether derivatives may be taken there."""
-    moved = jnp.abs(x - result.x)
+    problem: Problem, space: SearchSpace, result: Result, x: Array, is_exact: Array
+) -> tuple[Result, Array, Array]:
+    """The result at x, if as good; whether x may have derivatives; and whether its value is low."""
+    value, moved = functions.values(problem, "objective", x)[0], jnp.abs(x - result.x)
     share = smaller(problem.feas_tol, _ROUNDINGS[x.dtype.itemsize] * epsilon(x))
 
     def is_within_rounding() -> Array:
@@ -218,7 +217,8 @@ def _moved_to(
         is_feasible = lax.cond(is_feasible, lambda: is_feasible, is_within_rounding)
     if problem.num_equalities:
         is_feasible &= meets_equalities(problem, space, x)
-    is_sound = is_feasible & _is_as_low(problem, result, value)
+    is_as_low = _is_as_low(problem, result, value)
+    is_sound = is_feasible & is_as_low
     better = result._replace(
         x=x,
         value=value,
@@ -232,4 +232,5 @@ def _moved_to(
     misses = jnp.abs(space.subspace.lift(x) - x)
     is_better = is_sound & jnp.all(misses <= share * (space.subspace.sizes(x) + moved))
     is_better &= is_exact | (value <= result.value)
-    return select(is_better, better, result._replace(is_exact=jnp.zeros((), bool))), is_sound
+    kept = result._replace(is_exact=jnp.zeros((), bool))
+    return select(is_better, better, kept), is_sound, is_as_low
