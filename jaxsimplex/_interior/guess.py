@@ -97,7 +97,9 @@ def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attem
         left = where(path.best.is_near, most - num_rounds - path.num_steps, 0)
         first = _to_finish(problem, space, blocks, equalities, path.best)
         # If only its multipliers were amiss, the last solution is a better x than a loosened one.
-        first = first._replace(x=where(last.found.point.is_balanced, last.found.point.x, first.x))
+        # But an x that is all zero is already exact, and the last one may have kept some noise.
+        is_better = last.found.point.is_balanced & jnp.any(first.x != 0)
+        first = first._replace(x=where(is_better, last.found.point.x, first.x))
         found, more = finish(problem, space, all_blocks, equalities, first, left)
         # With room, the path has already found the least multipliers that have the right signs.
         found = found._replace(is_inflated=found.is_inflated & (last.num_misses == 0))
