@@ -30,7 +30,9 @@ PARAMETERS, NEWTON_STEPS = 3, 6
 
 
 def moved(data, directions, theta):
-    return jax.tree.map(lambda leaf, ways: leaf + ways @ theta, data, directions)
+    # This is outside the solve, where a GPU would round a float32 product to about three digits.
+    with jax.default_matmul_precision("highest"):
+        return jax.tree.map(lambda leaf, ways: leaf + ways @ theta, data, directions)
 
 
 def reference(kind, dtype, data, x, prices, planted, directions):

@@ -26,8 +26,7 @@ def solve_compiled(problem: Problem) -> Solution:
     home = home_of(problem)
     with expecting(home and next(iter(home.addressable_devices))):
         if not (has_tracers(problem) or is_staging()):
-            is_on_cpu = default_platform() == CPU
-            return _solve_eagerly(problem) if is_on_cpu else logged_call(_jitted, problem)
+            return _solve_eagerly(problem)
         if _has_cuts_to_spare(problem) and (successes := watched_successes()) is not None:
             solution = _guess_alone(problem.with_structure(only_guess=True))
             successes.append(solution.success)
@@ -41,12 +40,13 @@ def _has_cuts_to_spare(problem: Problem) -> bool:
 
 
 def _solve_eagerly(problem: Problem) -> Solution:
+    jitted = _quickly_jitted() if default_platform() == CPU else _jitted
     if _has_cuts_to_spare(problem):
-        solution = logged_call(_quickly_jitted(), problem.with_structure(only_guess=True))
+        solution = logged_call(jitted, problem.with_structure(only_guess=True))
         if jax.device_get(solution.status) == Status.OPTIMAL:
             return solution
         log_failure()
-    solution = logged_call(_quickly_jitted(), problem)
+    solution = logged_call(jitted, problem)
     # Without waiting, an error in a black box would surface only when the result is read.
     return jax.block_until_ready(solution) if problem.has_black_box else solution
 

@@ -124,4 +124,4 @@ def _with_guess(problem: Problem, evidence: Evidence, guessed: Guess) -> tuple[E
 by_guess = Stage("guess", _by_guess)
 by_interior = Stage("guess", _by_guess, calls_lapack=True)
 by_cuts = Stage("solve", _by_cuts, has_parts=True)
-by_cuts_after_guess = Stage("solve", _by_cuts_after_guess, has_parts=True)
+by_cuts_after_guess = Stage("solve", _by_cuts_after_guess, has_parts=True, is_fallback=True)

@@ -25,6 +25,13 @@ def pytest_configure(config):
         jax.config.update("jax_check_tracer_leaks", True)
 
 
+@pytest.fixture
+def on_cpu():
+    """For a test of what only a CPU does, which must also pass on a host that has a GPU."""
+    with jax.default_device("cpu"):
+        yield
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Both precisions, each as JAX's default."""

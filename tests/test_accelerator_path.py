@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.published import PROBLEMS
 from jaxsimplex import Simplex, Status, minimize
+from jaxsimplex._backend import schedule
 from jaxsimplex._backend.xla import STEPS_FOR_EACH_TEST
 from jaxsimplex._newton import line_search
 from jaxsimplex._simplex import loop
@@ -87,6 +88,34 @@ def test_finished_problems_idle_while_a_bad_one_goes_through_its_rounds(monkeypa
     np.testing.assert_array_equal(solution.x[1:], expected.x[1:])
     # Each of its steps is a round of its own, and so takes one test's worth of the loop.
     assert spoilt <= clean + STEPS_FOR_EACH_TEST * solution.num_steps[0]
+
+
+@pytest.mark.parametrize("num_infeasible", [0, 1, 19, 105])
+def test_only_the_problems_whose_guess_failed_are_cut(num_infeasible, monkeypatch):
+    """They are gathered from both axes of the batch, into groups that they do not fill."""
+
+    def project(target, top):
+        rows = {"constraints": lambda x: jnp.stack([x[0] - top, -x[0]])}
+        return minimize(lambda x: jnp.sum((x - target) ** 2), jnp.zeros(2), **rows)
+
+    def with_count(problem, space, state, now):
+        jax.debug.callback(lambda _: calls.append(1), now.goes_on)
+        return step(problem, space, state, now)
+
+    calls, step, rng = [], loop.step, np.random.default_rng(0)
+    monkeypatch.setattr(loop, "step", with_count)
+    monkeypatch.setattr(schedule, "_ACCELERATOR_GROUP_BYTES", 2**11)
+    jax.clear_caches()
+    targets, tops = rng.normal(size=(7, 2)), rng.uniform(0.1, 1, size=(15, 7))
+    tops.flat[rng.permutation(tops.size)[:num_infeasible]] *= -1
+    solve = jax.jit(jax.vmap(jax.vmap(project), (None, 0)))
+    num_calls, solution = calls_for(calls, solve, targets, tops)
+    np.testing.assert_array_equal(solution.status == Status.INFEASIBLE, tops < 0)
+    optima = (targets[:, 0] - np.clip(targets[:, 0], 0, tops)) ** 2
+    assert_solved(solution[tops > 0], optima[tops > 0])
+    # Had the whole batch run in step, every problem would have been taken through those steps.
+    assert num_infeasible > 1 or num_calls < tops.size * solution.num_steps.max()
+    assert (num_calls > 0) == (num_infeasible > 0)
 
 
 @pytest.mark.parametrize("kink", [None, jnp.abs], ids=["guess", "polish"])

@@ -102,6 +102,7 @@ def test_export_with_a_symbolic_batch_size(mapper, dtype):
         np.testing.assert_allclose(slopes, is_end / 2, atol=1e-6)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_other_batch_sizes_seldom_compile_and_never_trace():
     traces = []
 
@@ -119,6 +120,7 @@ def test_other_batch_sizes_seldom_compile_and_never_trace():
 
 
 @pytest.mark.parametrize("is_argument", [True, False])
+@pytest.mark.usefixtures("on_cpu")
 def test_shared_data_make_chunks_shorter(is_argument, monkeypatch):
     def capacity(rows, transform=lambda function: function):
         def fit(shift, given):
@@ -230,6 +232,7 @@ def test_progress_is_shown_only_on_request(capsys):
     assert "300/300" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_ctrl_c_drops_the_remaining_chunks():
     calls, interrupted = [], threading.Event()
 
@@ -302,6 +305,7 @@ def test_a_traced_call_makes_each_effect_once():
     assert sorted(seen) == list(range(257))
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_a_chunk_shrinks_until_its_compiled_program_fits_the_device(monkeypatch):
     def spread(x):
         return jnp.sort(jnp.outer(x, x).ravel())[-1]

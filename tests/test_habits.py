@@ -212,6 +212,7 @@ def test_batched_keeps_keys_weak_types_and_other_leaves():
     assert single.dtype == np.float32 and single.tolist() == [2] * 5
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_the_one_kernel_path_has_a_switch_and_warns_on_an_untried_jaxlib(monkeypatch):
     def uses_kernel():
         return "small_call" in jax.jit(lambda x0: minimize(jnp.abs, x0)).lower(1.0).as_text()

@@ -13,6 +13,8 @@ from jaxsimplex import minimize
 from jaxsimplex._backend.kernel import call_as_kernel, obstacle
 from tests.helpers import assert_solved, by_precision
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 # With repeats, a negative entry and one that is out of range.
 PLACES = np.array([3, 0, 3, -1, 40, 2], np.int32)
 TIES = np.array([2, -0.0, np.nan, 0, -np.inf, 2, -1, np.inf, 0, -1])

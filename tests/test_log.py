@@ -39,6 +39,7 @@ def test_an_eager_call_says_when_it_compiles_and_what_ran(said):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_a_batch_says_when_it_needs_cuts(said):
     solve = batched(lambda top: minimize(lambda x: x * x, 0.0, constraints=lambda x: x * x - top))
     first = said(lambda: solve(np.array([1.0, 2])))
@@ -52,6 +53,7 @@ def test_a_batch_says_when_it_needs_cuts(said):
     assert second[-1] == "All 2 problems have ended."
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_it_blames_the_users_own_line(said):
     @jax.jit
     def factor(x):
@@ -66,6 +68,7 @@ def test_it_blames_the_users_own_line(said):
     assert "one-kernel path, because of cholesky(float64[30,30]) at" in missed and line in missed
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_it_blames_no_operation_of_the_solvers_own(said):
     messages = said(traced(lambda x: jnp.sort(x)[-2:].sum(), 300))
     assert (

@@ -52,6 +52,7 @@ def test_on_a_host_with_a_gpu_a_solve_on_the_cpu_is_traced_for_it_alone(placed, 
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_a_black_box_puts_no_cpu_kernel_on_a_gpu():
     distance = black_box(lambda x: (np.abs(x).sum(), np.sign(x)))
     traced = jax.jit(lambda x0: minimize(distance, x0).x).trace(np.ones(2))

@@ -250,6 +250,7 @@ def projection(A, b):
     ],
     ids=["cuts", "guess", "gradient"],
 )
+@pytest.mark.usefixtures("on_cpu")
 def test_the_traced_solve_stays_short(solve, most):
     """Every equation lengthens every user's first call."""
     with jax.enable_x64(True):

@@ -35,7 +35,9 @@ def stored(kind, a):
     """A full 2 × 2 matrix in one of the sparse formats."""
     rows, columns, starts = np.int32([0, 0, 1, 1]), np.int32([0, 1, 0, 1]), np.int32([0, 2, 4])
     indices = {"BCOO": [np.c_[rows, columns]], "COO": [rows, columns]}.get(kind, [columns, starts])
-    return getattr(sparse, kind)((a, *indices), shape=(2, 2))
+    # On a GPU, JAX warns of a COO matrix that is not known to be sorted.
+    options = {"rows_sorted": True} if kind == "COO" else {}
+    return getattr(sparse, kind)((a, *indices), shape=(2, 2), **options)
 
 
 # Calls on vectors of four floats, for the primitives whose namesake in `lax` takes anything else.

@@ -16,6 +16,7 @@ from jax.extend import core
 
 from jaxsimplex._arrays import dot, entry, epsilon, is_at, larger, ratio
 from jaxsimplex._backend.bits import rough_argmax
+from jaxsimplex._backend.xla import repeat
 from jaxsimplex._primitives import SCALINGS, SUMS, bind
 
 
@@ -95,7 +96,7 @@ def top_eigenvector(matrix: Array) -> Array:
         return (carry[1] < 1 - eps ** (1 / 8)) & (carry[2] < np.finfo(matrix.dtype).nmant + 8)
 
     start = (shifted / (shifted * identity).sum(), jnp.zeros((), matrix.dtype), jnp.int32(0))
-    power = lax.while_loop(is_mixed, square_twice, start)[0]
+    power = repeat(is_mixed, square_twice, start)[0]
     vector = dot(power, entry(power, rough_argmax((power * identity).sum(0))))
     return vector * lax.rsqrt(dot(vector, vector))
 

@@ -5,9 +5,10 @@ does them all at once. A CPU is much faster if it solves them one after another,
 kernel. So a `Stage` has its own batching rule, which gathers the axes of all enclosing `vmap`s into
 a `_Grid` of independent calls, and then lays that grid out for the platform:
 
-    an accelerator                  all at once, by `vmap`
-    a CPU, if a call fits a kernel  one by one, in a loop that is part of the kernel
-    a CPU otherwise                 in groups, which share the cost of launching each operation
+    an accelerator                     all at once, by `vmap`
+    the same, if few calls are needed  those few, gathered into groups
+    a CPU, if a call fits a kernel     one by one, in a loop that is part of the kernel
+    a CPU otherwise                    in groups, which share the cost of launching each operation
 """
 
 import functools
@@ -32,6 +33,10 @@ _CACHE_BYTES = 2**20
 # A smaller group saves fewer launches than it wastes steps. A larger one waits longer for its
 # slowest member, and saves little more.
 _SMALLEST_GROUP, _LARGEST_GROUP = 4, 32
+# On an H100, a step of the cuts spends about as long on this many bytes of working arrays as on its
+# launches. So a group of this size costs at most about twice what is least, whether it holds one
+# problem that needs the cuts, or is one of many groups that are full of them.
+_ACCELERATOR_GROUP_BYTES = 2**26
 # From this many variables on, a batch too runs its parts as separate kernels. At 100 that halves
 # the time to compile. With many fewer, their launches would be a noticeable share of a solve.
 _FEWEST_FOR_PARTS = 26
@@ -48,6 +53,9 @@ class Stage:
 
     A function that `calls_lapack` fits no kernel. A CPU runs it one by one, since a factorization
     of a whole group would keep `batched` to one thread.
+
+    A function that `is_fallback` takes a result as its second argument and a flag as its last, and
+    returns that result unless the flag is set. An accelerator spares the calls whose flag is not.
     """
 
     def __init__(
@@ -56,8 +64,9 @@ class Stage:
         function: Callable[..., Any],
         has_parts: bool = False,
         calls_lapack: bool = False,
+        is_fallback: bool = False,
     ) -> None:
-        self.calls_lapack = calls_lapack
+        self.calls_lapack, self.is_fallback = calls_lapack, is_fallback
         self.name, self.function, self.has_parts = name, function, has_parts
         self.jitted = jax.jit(function)
 
@@ -70,10 +79,9 @@ class Stage:
             return zeros_like(self.jitted.eval_shape(*grid.shapes), *grid.sizes)
         # A black box runs on the host, so one problem at a time suits it on every platform.
         if not (problem.is_on_cpu or problem.has_black_box):
-            return grid.all_at_once(self.jitted)
+            return (grid.where_flagged if self.is_fallback else grid.all_at_once)(self.jitted)
         if grid.sizes:
-            results = self._of_batch(grid)
-            return jax.tree.map(lambda leaf: leaf.reshape(grid.sizes + leaf.shape[1:]), results)
+            return grid.with_axes(self._of_batch(grid))
         if self.calls_lapack:
             return _call(self.jitted, grid.tree.unflatten(grid.leaves))
         if problem.is_on_cpu and _log.isEnabledFor(logging.INFO):
@@ -122,17 +130,24 @@ class _Grid(NamedTuple):
     @property
     def group_size(self) -> int:
         """How many calls a CPU can make side by side within its cache."""
-        problem, shapes = self.shapes[0], jax.tree.leaves(self.shapes)
         # In a group, a problem that has finished would go on calling its black box.
-        if problem.has_black_box or jax.export.is_symbolic_dim(self.num_calls):
+        if self.shapes[0].has_black_box or jax.export.is_symbolic_dim(self.num_calls):
             return 1
+        return min(_CACHE_BYTES // self.bytes_of_a_call, _LARGEST_GROUP, self.num_calls)
+
+    @property
+    def bytes_of_a_call(self) -> int:
+        problem, shapes = self.shapes[0], jax.tree.leaves(self.shapes)
         # A call holds its own data, a few matrices and vectors of rows, and its product with the
         # largest array, which may be shared.
         own = sum(x.size for x, axes in zip(shapes, self.has_axes, strict=True) if any(axes))
         working = 4 * problem.start.size**2 + 4 * problem.num_constraints
         product = max(shape.size for shape in shapes) // problem.start.size
-        each = problem.start.dtype.itemsize * (own + working + product)
-        return min(_CACHE_BYTES // each, _LARGEST_GROUP, self.num_calls)
+        return problem.start.dtype.itemsize * (own + working + product)
+
+    def with_axes(self, results: Any) -> Any:
+        """The results of all calls along one axis, laid out on the batch axes."""
+        return jax.tree.map(lambda leaf: leaf.reshape(self.sizes + leaf.shape[1:]), results)
 
     def arguments(self, index: Array) -> tuple[Any, ...]:
         """The arguments of one call. Shared leaves are never broadcast."""
@@ -189,6 +204,24 @@ class _Grid(NamedTuple):
             in_axes = tuple(0 if axes[axis] else None for axes in self.has_axes)
             function = jax.vmap(function, in_axes=in_axes, axis_size=self.sizes[axis])
         return function(*self.leaves)
+
+    def where_flagged(self, jitted: Any) -> Any:
+        """The calls of a fallback. Made all at once, each would take every step that one needs."""
+        count, width = self.num_calls, max(_ACCELERATOR_GROUP_BYTES // self.bytes_of_a_call, 1)
+        if jax.export.is_symbolic_dim(count) or count <= width:
+            return self.all_at_once(jitted)
+        _, earlier, *_, flags = jax.vmap(self.arguments)(jnp.arange(count, dtype=jnp.int32))
+        # Indices past the end fill the last group. They repeat a call, whose result is dropped.
+        (flagged,) = jnp.nonzero(flags, size=count + -count % width, fill_value=count)
+        groups = flagged.astype(jnp.int32).reshape(-1, width)
+
+        def with_group(turn: Array, results: Any) -> Any:
+            indices = entry(groups, turn)
+            found = jax.vmap(lambda index: _call(jitted, self.arguments(index)))(indices)
+            return jax.tree.map(lambda x, new: x.at[indices].set(new, mode="drop"), results, found)
+
+        num_groups = jnp.sum(groups[:, 0] < count, dtype=jnp.int32)
+        return self.with_axes(lax.fori_loop(jnp.int32(0), num_groups, with_group, earlier))
 
 
 def _hoisted(problem: "Problem") -> "Problem":
