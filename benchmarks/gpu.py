@@ -1,21 +1,20 @@
-"""Time a GPU beside all of its machine's cores, and beside qpax on the same card.
+"""Time `batched` on a GPU, beside all of its machine's cores, and beside qpax on the same card.
 
 It needs only jaxsimplex and SciPy; and qpax, if that is installed. With no GPU it uses the CPU. The
-data are float32. A batch repeats 4,096 distinct problems, and every answer in it is checked against
-the CPU's in float64. Programs compile side by side, so a first call is its own tracing, compiling
-and first run, but shares the cores with others. Nothing else runs while a batch is timed.
+data are float32, and are already on the device. A batch repeats up to 4,096 distinct problems, and
+every answer in it is checked against the CPU's in float64. Each case has a process of its own. They
+compile side by side, and then nothing else runs while one of them is timed.
 """
 
 import argparse
 import concurrent.futures
 import functools
 import importlib.util
-import itertools
+import multiprocessing
 import os
 import sys
-import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,34 +26,49 @@ from benchmarks.common import best_time, print_header, print_machine, print_row
 from benchmarks.sweep import ADMISSIONS
 from jaxsimplex import Status
 
-DISTINCT, DISTINCT_FOR_QPAX = 4096, 128
-DTYPES = ("float64", "float32")
+DISTINCT, DISTINCT_FOR_QPAX = 4096, 64
 # By working dtype: how near the CPU's a value must be, and a gradient.
-TOLERANCES = {"float64": (3e-5, 1e-3), "float32": (1e-4, 3e-2)}
+TOLERANCES = {None: (3e-5, 1e-3), "float32": (1e-4, 3e-2)}
 # Where the active set is all but changing, a derivative may be that of either side.
 LEAST_SHARE_OF_GRADIENTS = 0.99
-# The share of the time in which compilations may begin. The rest is for them to end, and to run.
-COMPILING_SHARE = 0.5
+# Problems of this many variables come in batches that are so many times smaller.
+LARGE, SHRINKING = 32, 64
+# The matrices of qpax are dense, so its batch is cut down to this many bytes of them.
+QPAX_BYTES = 2**31
+BAD_ONE_IN = 512
+
+
+def with_nan(*data):
+    data[-1][::BAD_ONE_IN, 0] = np.nan
+
+
+def with_conflict(_, A, b):
+    A[::BAD_ONE_IN, 1], b[::BAD_ONE_IN, :2] = -A[::BAD_ONE_IN, 0], -1
 
 
 class Case(NamedTuple):
     family: families.Family
     is_gradient: bool = False
-    has_bad_members: bool = False
+    # It changes a few problems of the batch in place.
+    spoil: Callable | None = None
+    dtype: str | None = None
+    method: Any = jaxsimplex.Simplex()
+
+    def scaled(self, count):
+        return max(count // SHRINKING, 1) if self.family.size >= LARGE else count
 
     def draw(self, count):
-        data = [
-            part.astype(np.float32) for part in self.family.draw(np.random.default_rng(0), count)
-        ]
-        if self.has_bad_members:
-            data[-1][::512, 0] = np.nan
+        distinct = self.family.draw(np.random.default_rng(0), self.scaled(DISTINCT))
+        data = [part.astype(np.float32)[np.arange(count) % len(part)] for part in distinct]
+        if self.spoil:
+            self.spoil(*data)
         return data
 
-    def solve(self, dtype, *data):
+    def solve(self, *data):
         """The status, and the value or else the gradient of the sum of x by the last datum."""
 
         def total(last):
-            solution = self.family.solve(*data[:-1], last, dtype=dtype)
+            solution = self.family.solve(*data[:-1], last, dtype=self.dtype, method=self.method)
             return solution.x.sum(), solution
 
         if self.is_gradient:
@@ -65,57 +79,26 @@ class Case(NamedTuple):
 
 
 CASES = {name: Case(make()) for name, make in families.FAMILIES.items()} | {
-    "lad, 1 in 512 NaN": Case(families.lad(), has_bad_members=True),
     "lad, gradient": Case(families.lad(), is_gradient=True),
     "qp, gradient": Case(families.qp(), is_gradient=True),
-    "lasso": Case(families.lasso()),
-    "lasso, gradient": Case(families.lasso(), is_gradient=True),
+    "lad, dtype=float32": Case(families.lad(), dtype="float32"),
+    "lad, 1 in 512 NaN": Case(families.lad(), spoil=with_nan),
+    "qp, 1 in 512 infeasible": Case(families.qp(), spoil=with_conflict),
+    "lasso of 16": Case(families.lasso(16)),
+    "lasso of 16, Interior": Case(families.lasso(16), method=jaxsimplex.Interior()),
+    "lasso of 100": Case(families.lasso(100)),
+    "lasso of 100, gradient": Case(families.lasso(100), is_gradient=True),
+    "lad of 100": Case(families.lad(800, 100)),
+    "qp of 50": Case(families.qp(100, 50)),
+    "lp of 80": Case(families.lp(320, 80)),
+    "lp of 80, 1 in 512 infeasible": Case(families.lp(320, 80), spoil=with_conflict),
 }
-# Float32 arithmetic has no derivatives at kinks.
-LEFT_OUT = {("lad, gradient", "float32"), ("lasso, gradient", "float32")}
 
 
-class Program(NamedTuple):
-    """A compiled batch, the distinct problems that fill it, and the seconds taken to make it."""
-
-    call: Callable
-    data: list
-    count: int
-    seconds: float
-
-    @property
-    def memory(self):
-        used = self.call.memory_analysis()
-        return used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes
-
-    def timed(self):
-        """The results, the first call's seconds, and the best seconds for each problem."""
-        places = jnp.arange(self.count) % len(self.data[0])
-        batch = [jnp.asarray(part)[places] for part in self.data]
-        results, first, _ = best_time(lambda: self.call(*batch), 0)
-        best = best_time(lambda: self.call(*batch), 2 if first < 1 else 0)[2]
-        return jax.tree.map(np.asarray, results), self.seconds + first, best / self.count
-
-
-def compile_in(pool, function, data, count, latest):
-    """A future program; or a future None, if it could not begin by the `latest` time."""
-    if (start := time.monotonic()) > latest:
-        return pool.submit(lambda: None)
-    shapes = (jax.ShapeDtypeStruct((count, *part.shape[1:]), part.dtype) for part in data)
-    lowered = jax.jit(jax.vmap(function)).lower(*shapes)
-    tracing = time.monotonic() - start
-
-    def compile_it():
-        if (begun := time.monotonic()) > latest:
-            return None
-        return Program(lowered.compile(), data, count, tracing + time.monotonic() - begun)
-
-    return pool.submit(compile_it)
-
-
-def qpax_problem(case):
-    """A function that gives qpax's x, and its data; or None if qpax cannot take the family."""
-    problems = [case.family.conic(*row) for row in zip(*case.draw(DISTINCT_FOR_QPAX), strict=True)]
+def qpax_call(case, count):
+    """A compiled function that gives qpax's x, and its data; or None if qpax has no part here."""
+    rows = zip(*case.draw(min(DISTINCT_FOR_QPAX, count)), strict=True)
+    problems = [case.family.conic(*row) for row in rows]
     is_plain = families.is_polyhedral(problems[0]) and case == Case(case.family)
     if not (is_plain and importlib.util.find_spec("qpax")):
         return None
@@ -125,30 +108,30 @@ def qpax_problem(case):
         with jax.default_matmul_precision("highest"):
             return qpax.solve_qp(*data, solver_tol=1e-5)[0][: case.family.size]
 
-    return solve, [part.astype(np.float32) for part in families.dense_data(problems)]
+    data = [part.astype(np.float32) for part in families.dense_data(problems)]
+    count = min(count, QPAX_BYTES // sum(part[0].nbytes for part in data))
+    shapes = (jax.ShapeDtypeStruct((count, *part.shape[1:]), part.dtype) for part in data)
+    return jax.jit(jax.vmap(solve)).lower(*shapes).compile(), data, count
 
 
-def qpax_seconds(case, program, on_cpu):
-    """For each problem, and the share of its answers that are within 1e-4 of the CPU's."""
-    points, _, seconds = program.timed()
-    data = case.draw(DISTINCT_FOR_QPAX)
-    points, right = points[:DISTINCT_FOR_QPAX], on_cpu(*data)[1][:, 0]
-    data, right = [part[: len(points)] for part in data], right[: len(points)]
-    errors = np.abs(jax.vmap(case.family.objective)(points, *data) - right)
-    errors = np.maximum(
-        errors / np.maximum(abs(right), 1), jax.vmap(case.family.violation)(points, *data)
-    )
-    return seconds, np.mean(errors <= 1e-4)
+def against_qpax(case, call, distinct, count, values):
+    """Its seconds for each problem, and the share of its answers within 1e-4 of these values."""
+    batch = [jnp.asarray(part)[jnp.arange(count) % len(part)] for part in distinct]
+    points, _, seconds = best_time(lambda: call(*batch), 1)
+    points = points[: len(distinct[0])]
+    data, right = case.draw(len(points)), values[: len(points)]
+    with jax.default_matmul_precision("highest"):
+        errors = np.abs(jax.vmap(case.family.objective)(points, *data) - right)
+        violations = jax.vmap(case.family.violation)(points, *data)
+    is_accurate = np.maximum(errors / np.maximum(abs(right), 1), violations) <= 1e-4
+    return seconds / count, is_accurate.mean()
 
 
-def compared(case, dtype, found, expected):
+def compared(case, found, expected):
     """The share of answers that agree with the CPU's, and whether the rest are all admissions."""
-    places = np.arange(len(found[0])) % len(expected[0])
-    (status, numbers), (right_status, right) = (
-        found,
-        (np.asarray(part)[places] for part in expected),
-    )
-    is_near = np.isclose(numbers, right, *[TOLERANCES[dtype][case.is_gradient]] * 2).all(1)
+    status, numbers = map(np.asarray, found)
+    right_status, right = (np.asarray(part)[: len(status)] for part in expected)
+    is_near = np.isclose(numbers, right, *[TOLERANCES[case.dtype][case.is_gradient]] * 2).all(1)
     agrees = (status == right_status) & (is_near | (status != Status.OPTIMAL))
     is_admitted = np.isin(status, ADMISSIONS) | np.isin(right_status, ADMISSIONS)
     is_admitted |= case.is_gradient & np.isnan(numbers).any(1)
@@ -156,65 +139,77 @@ def compared(case, dtype, found, expected):
     return agrees.mean(), share >= (LEAST_SHARE_OF_GRADIENTS if case.is_gradient else 1)
 
 
+@functools.cache
+def prepared(name, batches):
+    """Calls that have compiled: ours at each batch size, the CPU's at the largest, and qpax's."""
+    case = CASES[name]
+    data = case.draw(case.scaled(max(batches)))
+    solve, ours = jaxsimplex.batched(case.solve), []
+    for count in map(case.scaled, batches):
+        ours.append(functools.partial(solve, *(jnp.asarray(part[:count]) for part in data)))
+        jax.block_until_ready(ours[-1]())
+    by_default = Case(case.family, case.is_gradient).solve
+    on_cpu = functools.partial(
+        jaxsimplex.batched(by_default, devices=jax.devices("cpu")[:1]), *data
+    )
+    on_cpu()
+    return ours, on_cpu, qpax_call(case, len(data[0]))
+
+
+def prepare(name, batches):
+    prepared(name, batches)
+
+
+def measure(name, batches):
+    """The cells of the case's row, and whether its answers are sound."""
+    case, (ours, on_cpu, of_qpax) = CASES[name], prepared(name, batches)
+    expected, _, cpu_seconds = best_time(on_cpu, 2)
+    found, _, seconds = zip(*(best_time(call, 3) for call in ours), strict=True)
+    counts = [case.scaled(count) for count in batches]
+    each = np.divide(seconds, counts)
+    shares, are_sound = zip(*(compared(case, one, expected) for one in found), strict=True)
+    peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", np.nan)
+    to_qpax = "–"
+    if of_qpax:
+        theirs, accurate = against_qpax(case, *of_qpax, np.asarray(expected[1])[:, 0])
+        to_qpax = f"{theirs / each[-1]:.3g}× ({accurate:.0%})"
+    cells = (
+        ", ".join(f"{count:,}" for count in counts),
+        *(f"{1e6 * time:.3g}" for time in each),
+        f"{cpu_seconds / counts[-1] / each[-1]:.2g}×",
+        to_qpax,
+        f"{peak / 1e9:.1f}",
+        f"{min(shares):.2%}" + ("" if all(are_sound) else ", WRONG"),
+    )
+    return cells, all(are_sound)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
-    parser.add_argument("--batches", type=int, nargs="+", default=[16_384, 262_144, 1024])
-    parser.add_argument("--minutes", type=float, default=8, help="rows beyond this are left out")
+    parser.add_argument("--batches", type=int, nargs="+", default=[1024, 65_536])
+    parser.add_argument("--processes", type=int, default=os.cpu_count(), help="at one time")
     options = parser.parse_args()
-    begun, device = time.monotonic(), jax.devices()[0]
-    latest, end = (begun + 60 * options.minutes * share for share in (COMPILING_SHARE, 0.95))
-    limit = (device.memory_stats() or {}).get("bytes_limit", 2**33)
+    batches, is_sound = tuple(sorted(options.batches)), True
+    # By default, the first process would take most of the card's memory.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     print_machine()
-    print(f"Device: {device.device_kind}\n")
-
-    distinct = min(DISTINCT, max(options.batches))
-    data = {name: CASES[name].draw(distinct) for name in options.cases}
-    rows = itertools.product(options.batches, DTYPES, options.cases)
-    rows = [(name, dtype, count) for count, dtype, name in rows if (name, dtype) not in LEFT_OUT]
-    cpu, on_cpu, peers, ours = jax.devices("cpu")[:1], {}, {}, {}
-    with concurrent.futures.ThreadPoolExecutor(max(os.cpu_count() // 2, 1)) as pool:
-        for name in options.cases:
-            on_cpu[name] = jaxsimplex.batched(
-                functools.partial(CASES[name].solve, None), devices=cpu
-            )
-            pool.submit(on_cpu[name], *data[name])
-            if peer := qpax_problem(CASES[name]):
-                # Its matrices are dense, so it gets the largest batch that surely fits.
-                fitting = limit // (16 * sum(part[0].nbytes for part in peer[1]))
-                peers[name] = compile_in(pool, *peer, min(max(options.batches), fitting), latest)
-        for name, dtype, count in rows:
-            solve = functools.partial(CASES[name].solve, dtype)
-            ours[name, dtype, count] = compile_in(pool, solve, data[name], count, latest)
-
-    @functools.cache
-    def yardsticks(name):
-        expected, _, seconds = best_time(lambda: on_cpu[name](*data[name]), 2)
-        program = name in peers and peers[name].result()
-        return (
-            expected,
-            seconds / distinct,
-            program and qpax_seconds(CASES[name], program, on_cpu[name]),
+    print(f"Device: {jax.devices()[0].device_kind}\n")
+    ratios = "Times all cores", "Times qpax (accurate)"
+    print_header("Problem", "Batches", *["µs each"] * len(batches), *ratios, "Peak, GB", "Agree")
+    for first in range(0, len(options.cases), options.processes):
+        names, spawn = (
+            options.cases[first:][: options.processes],
+            multiprocessing.get_context("spawn"),
         )
-
-    names = "Problem", "Works in", "Batch", "µs each", "First call, s", "Peak, MB", "Agree"
-    print_header(*names, "Times all cores", "Times qpax (accurate)")
-    is_sound = True
-    for name, dtype, count in rows:
-        program = ours[name, dtype, count].result()
-        if not program or time.monotonic() > end or program.memory > limit:
-            cause = "no memory" if program and program.memory > limit else "no time"
-            print_row(name, dtype, f"{count:,}", cause, *[""] * 5)
-            continue
-        expected, of_cpu, of_qpax = yardsticks(name)
-        found, first, seconds = program.timed()
-        share, holds = compared(CASES[name], dtype, found, expected)
-        times = f"{1e6 * seconds:.3g}", f"{first:.1f}", f"{program.memory / 1e6:,.0f}"
-        to_qpax = f"{of_qpax[0] / seconds:.2g}× ({of_qpax[1]:.0%})" if of_qpax else "–"
-        agreement = f"{share:.2%}" + ("" if holds else ", WRONG")
-        print_row(name, dtype, f"{count:,}", *times, agreement, f"{of_cpu / seconds:.2g}×", to_qpax)
-        is_sound &= holds
-    print(f"\nIn {time.monotonic() - begun:.0f} s.")
+        pools = {name: concurrent.futures.ProcessPoolExecutor(1, spawn) for name in names}
+        for future in [pool.submit(prepare, name, batches) for name, pool in pools.items()]:
+            future.result()
+        for name, pool in pools.items():
+            with pool:
+                cells, holds = pool.submit(measure, name, batches).result()
+            print_row(name, *cells)
+            is_sound &= holds
     sys.exit(not is_sound)
 
 

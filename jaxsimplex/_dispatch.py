@@ -10,21 +10,20 @@ from typing import Any
 
 import jax
 
-from jaxsimplex._backend.platforms import CPU, default_platform, expecting
+from jaxsimplex._backend.platforms import default_platform, expecting
 from jaxsimplex._backend.xla import quick_options
 from jaxsimplex._batched.guesses import log_failure, watched_successes
 from jaxsimplex._derivatives.rule import solve_differentiably
 from jaxsimplex._log import log_compiling, logged_call
 from jaxsimplex._newton.guess import is_guessed
 from jaxsimplex._problem.problem import Problem
-from jaxsimplex._pytrees import has_tracers, home_of, is_staging
+from jaxsimplex._pytrees import device_of, has_tracers, is_staging
 from jaxsimplex._result import unflattened
 from jaxsimplex._solution import Solution, Status
 
 
 def solve_compiled(problem: Problem) -> Solution:
-    home = home_of(problem)
-    with expecting(home and next(iter(home.addressable_devices))):
+    with expecting(device_of(problem)):
         if not (has_tracers(problem) or is_staging()):
             return _solve_eagerly(problem)
         if _has_cuts_to_spare(problem) and (successes := watched_successes()) is not None:
@@ -40,7 +39,7 @@ def _has_cuts_to_spare(problem: Problem) -> bool:
 
 
 def _solve_eagerly(problem: Problem) -> Solution:
-    jitted = _quickly_jitted() if default_platform() == CPU else _jitted
+    jitted = _quickly_jitted(default_platform())
     if _has_cuts_to_spare(problem):
         solution = logged_call(jitted, problem.with_structure(only_guess=True))
         if jax.device_get(solution.status) == Status.OPTIMAL:
@@ -67,6 +66,6 @@ def _guess_alone(problem: Problem) -> Solution:
 
 # XLA reads its flags when it first starts, which may be after this import.
 @functools.cache
-def _quickly_jitted() -> Any:
-    """Only the outermost `jit` may have compiler options, and only a CPU gains from these."""
-    return jax.jit(_solve, compiler_options=quick_options())
+def _quickly_jitted(platform: str) -> Any:
+    """Only the outermost `jit` may have compiler options."""
+    return jax.jit(_solve, compiler_options=quick_options(platform))

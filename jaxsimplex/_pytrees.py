@@ -71,6 +71,12 @@ def home_of(tree: Any) -> Any:
     return next((array.sharding for array in arrays if array.committed), None)
 
 
+def device_of(tree: Any) -> Any:
+    """One of those devices, or None."""
+    home = home_of(tree)
+    return home and next(iter(home.addressable_devices))
+
+
 def is_staging() -> bool:
     """Whether this runs inside `jit` or a loop's body, where even constants are traced."""
     return isinstance(_constant(), jax.core.Tracer)

@@ -10,7 +10,7 @@ import jaxlib.version
 
 FLAGS = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-    " --xla_cpu_parallel_codegen_split_count=1"
+    " --xla_cpu_parallel_codegen_split_count=1 --xla_gpu_enable_triton_gemm=false"
     " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,"
     "while-loop-constant-sinking,simplify-conditional"
 )

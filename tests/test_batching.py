@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import threading
+import types
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from benchmarks import families
 from jaxsimplex import Status, batched, minimize
 from jaxsimplex._backend import platforms
 from jaxsimplex._batched import sizes
-from jaxsimplex._batched.threads import may_block_thread_pool
+from jaxsimplex._batched.threads import may_block_thread_pool, num_cores
 from jaxsimplex._simplex import loop
 from tests.helpers import assert_solved, compiles
 
@@ -117,6 +118,12 @@ def test_other_batch_sizes_seldom_compile_and_never_trace():
         compiles(lambda count=count: check(count)) for count in (9, 3, 50, 5000, 1500, 1, 10**5)
     ]
     assert compiled == [True, False, False, True, False, False, False] and len(traces) == 1
+
+
+def test_an_accelerator_solves_few_spare_rows():
+    job = types.SimpleNamespace(platform="gpu", mesh=types.SimpleNamespace(size=1))
+    for count in (1, 3, 17, 1000, 1025, 4096, 20_000, 66_000):
+        assert count <= sizes.choose(job, count, 1, 2**20, []) <= 1.125 * count + 1
 
 
 @pytest.mark.parametrize("is_argument", [True, False])
@@ -317,7 +324,7 @@ def test_a_chunk_shrinks_until_its_compiled_program_fits_the_device(monkeypatch)
     tried, within_memory = [], sizes.within_memory
     monkeypatch.setattr(sizes, "memory_of", lambda device: 2**20)
     monkeypatch.setattr(sizes, "within_memory", recorded)
-    data = np.random.default_rng(0).random((2000, 50))
+    data = np.random.default_rng(0).random((1000 * num_cores(), 50))
     np.testing.assert_allclose(batched(spread)(data), data.max(1) ** 2)
     (_, too_much), (size, needed) = tried
     assert too_much > 2**20 >= needed > 2**18 and size > 1

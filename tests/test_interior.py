@@ -14,6 +14,7 @@ from scipy.optimize import brentq, linprog, lsq_linear
 from benchmarks import derivatives, sweep
 from jaxsimplex import Interior, Simplex, Solver, Status, as_optax, batched, minimize
 from jaxsimplex._arguments import parse_problem
+from jaxsimplex._backend import platforms
 from jaxsimplex._backend.hoisting import hoisting_while
 from jaxsimplex._batched.threads import may_block_thread_pool
 from jaxsimplex._interior import guess
@@ -528,10 +529,18 @@ def test_a_batch_and_its_gradient_may_use_every_core_and_be_exported():
     np.testing.assert_allclose(exported.call(targets), np.abs(targets) > 1, atol=1e-12)
 
 
-def test_which_problems_begin_with_it():
-    def begins(objective, size=42, **options):
-        return parse_problem(objective, np.zeros(size), (), **options).structure.is_interior
+def begins(objective, size=42, **options):
+    return parse_problem(objective, np.zeros(size), (), **options).structure.is_interior
 
+
+def test_a_gpu_begins_with_it_sooner_but_never_on_a_small_problem(monkeypatch):
+    monkeypatch.setitem(platforms._KINDS, "cpu", platforms.GPU)
+    assert begins(l1) and begins(jnp.sum) and begins(lambda x: x @ x, 120)
+    assert not begins(l1, 25) and not begins(lambda x: x @ x) and not begins(l1, dtype="float32")
+
+
+@pytest.mark.usefixtures("on_cpu")
+def test_which_problems_begin_with_it():
     def lasso(x):
         return x @ x + l1(x - 1)
 

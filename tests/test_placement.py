@@ -67,5 +67,5 @@ def test_a_black_box_puts_no_cpu_kernel_on_a_gpu():
 
 def test_the_passes_that_a_user_turns_off_stay_off(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_disable_hlo_passes=algsimp,fusion --xla_dump_to=")
-    passes = quick_options()["xla_disable_hlo_passes"].split(",")
+    passes = quick_options(platforms.CPU)["xla_disable_hlo_passes"].split(",")
     assert passes[:2] == ["algsimp", "fusion"] and "simplify-conditional" in passes

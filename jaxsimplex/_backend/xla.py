@@ -78,11 +78,22 @@ def for_any_problem(holds: Array) -> Array:
 for_any_problem.def_vmap(lambda size, is_batched, holds: (for_any_problem(holds), False))
 
 
-def quick_options() -> dict[str, Any]:
+def lasting_options(platform: str) -> dict[str, Any]:
+    """Compiler options that shorten compiling, and do not slow the compiled code.
+
+    On a GPU, XLA builds and times dozens of Triton kernels for each matrix product. That is most of
+    the work of compiling the interior-point guess, and none of them is faster than cuBLAS there.
+    """
+    return {"xla_gpu_enable_triton_gemm": False} if platform == platforms.GPU else {}
+
+
+def quick_options(platform: str) -> dict[str, Any]:
     """Compiler options for a call that is made once, where compiling is most of the time.
 
     An option replaces the flag of the same name, so the passes that the user turned off are kept.
     """
+    if platform != platforms.CPU:
+        return lasting_options(platform)
     own = re.findall(r"--xla_disable_hlo_passes=[\"']?([^\s\"']+)", os.environ.get("XLA_FLAGS", ""))
     passes = ",".join([*own, *_SKIPPED_PASSES])
     return {"xla_llvm_disable_expensive_passes": True, "xla_disable_hlo_passes": passes}

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxsimplex._backend.platforms import kind_of
+from jaxsimplex._backend.xla import lasting_options
 from jaxsimplex._batched import sizes, transport
 from jaxsimplex._batched.guesses import can_run_on_failures, log_failure, with_guesses_alone
 from jaxsimplex._batched.job import Job, jit_with
@@ -82,7 +84,7 @@ class Runner:
             # It is compiled on this thread, since a `with` block's settings reach no other.
             call = jax.jit(functools.partial(_chunk, self._one, job, only_guess))
             chunk = call.trace(job.shapes(leaves, size * job.mesh.size))
-            compiled = chunk.lower().compile()
+            compiled = chunk.lower().compile(lasting_options(kind_of(job.platform)))
             if (fitting := sizes.within_memory(job, size, compiled)) < size:
                 size = record.capacity = fitting
             else:

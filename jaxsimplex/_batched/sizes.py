@@ -24,6 +24,9 @@ _MOST_WORK = 2**24
 # by whether the device is a CPU. With fewer, most new batch sizes would compile. With more, they
 # would crawl.
 _MOST_CALLS = {True: 32, False: 4}
+# An accelerator's one chunk is rounded up to one of this many sizes between two powers of two. A
+# spare row costs it as much as a real one, and a little room lets a slightly larger batch fit.
+_SIZES_IN_AN_OCTAVE = 8
 
 
 def memory_of(device: Any) -> int:
@@ -80,7 +83,10 @@ def _num_variables(equation: Any) -> int:
 def choose(job: Job, count: int, workers: int, capacity: int, compiled: list[int]) -> int:
     """A chunk size. One that is `compiled` is preferred, since spare rows cost little."""
     is_cpu, share = job.platform == "cpu", math.ceil(count / job.mesh.size / workers)
-    wanted = min(2 ** (math.ceil(share / (4 if workers > 1 else 1)) - 1).bit_length(), capacity)
+    wanted = 2 ** (math.ceil(share / (4 if workers > 1 else 1)) - 1).bit_length()
+    if not is_cpu and (step := wanted // _SIZES_IN_AN_OCTAVE // 2):
+        wanted = math.ceil(share / step) * step
+    wanted = min(wanted, capacity)
     least, most = min(share / _MOST_CALLS[is_cpu], wanted), max(8 * wanted, _MOST_PROBLEMS[True])
     if fitting := [size for size in compiled if least <= size <= most]:
         return min(fitting, key=lambda size: abs(math.log(size / wanted)))

@@ -2,22 +2,37 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
+from jaxsimplex._backend.platforms import GPU, default_platform, expecting
 from jaxsimplex._interior.lifted import blocks_of, sites_by_function
 from jaxsimplex._interior.sites import with_concave_kinks
 from jaxsimplex._problem import functions
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._program.forms import AFFINE, sign_of
+from jaxsimplex._pytrees import device_of
 
-# From this many free variables on, the default method begins with the interior-point guess. With
-# fewer, the alternative is faster on a CPU, and compiles sooner. With more, it falls far behind.
-# For kinked problems that alternative is the cuts, which are best on piecewise linear objectives.
-FEWEST_FREE, _PIECEWISE_LINEAR = 26, 64
-# For smooth ones it is the active-set guess, which is best where it needs only one Hessian.
-_SMOOTH, _QUADRATIC = 100, 300
-# That guess is faster on a tidy LP of 80 variables too, but often fails on a real one. So for an LP
-# this many variables in all will do, if the least of the figures above are free.
-_LINEAR = 75
+# With fewer free variables, the default method never begins with the interior-point guess. The
+# alternatives are then faster on a CPU, compile sooner, and have the polish to fall back on.
+FEWEST_FREE = 26
+
+
+class _Sizes(NamedTuple):
+    """From how many free variables on the guess is faster, for problems where that takes more."""
+
+    # For kinked problems the alternative is the cuts, which are best on these objectives.
+    piecewise_linear: int
+    # For smooth ones it is the active-set guess, which is best where it needs only one Hessian.
+    smooth: int
+    quadratic: int
+    # That guess is faster on a tidy LP of 80 variables too, but often fails on a real one. So this
+    # figure counts all variables, whether they are free or not.
+    linear: int
+
+
+_ON_A_CPU = _Sizes(piecewise_linear=64, smooth=100, quadratic=300, linear=75)
+# A GPU is quick at matrix products, and slow at the many small steps of the alternatives.
+_ON_A_GPU = _ON_A_CPU._replace(piecewise_linear=FEWEST_FREE, quadratic=100, linear=FEWEST_FREE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +79,7 @@ def _is_faster(problem: Problem, num_free: int) -> bool:
     sites = sites_by_function(problem)
     if any(each.obstacle or each.has_plain_norms for each in sites.values()):
         return False
-    forms = problem.forms
+    forms, sizes = problem.forms, _sizes_for(problem)
     # A row such as `abs(u) - 1` has two pieces, and the active-set guess takes it as two rows. A
     # sum of kinks has too many for that.
     in_rows = (m for block in blocks_of(problem) for m in block.members if m[0] == "constraints")
@@ -72,10 +87,18 @@ def _is_faster(problem: Problem, num_free: int) -> bool:
     if forms.objective.has_kink or has_sums_of_kinks:
         # The cuts lose their lead if the polish must follow them, as this guess needs none.
         needs_polish = problem.structure.refine or problem.structure.multipliers
-        return forms.objective.degree > AFFINE or needs_polish or num_free >= _PIECEWISE_LINEAR
+        return forms.objective.degree > AFFINE or needs_polish or num_free >= sizes.piecewise_linear
     if not forms.has_hessian:
-        return problem.start.size >= _LINEAR
+        return problem.start.size >= sizes.linear
     if forms.has_constant_hessian:
-        return num_free >= _QUADRATIC
-    # Only the polish can hold x on the edge of a domain, or next to it.
-    return num_free >= _SMOOTH and not functions.has_edges(problem, *sites)
+        return num_free >= sizes.quadratic
+    # Only the polish can hold x on the edge of a domain, or next to it. The overflow of `exp` is an
+    # edge too. There both guesses fail on a sharp `logsumexp`, and the polish gives its derivative.
+    return num_free >= sizes.smooth and not functions.has_edges(problem, *sites)
+
+
+def _sizes_for(problem: Problem) -> _Sizes:
+    with expecting(device_of(problem)):
+        is_on_gpu = default_platform() == GPU
+    # In float32 arithmetic the guess proves less, so it is not begun any sooner.
+    return _ON_A_GPU if is_on_gpu and problem.structure.dtype != "float32" else _ON_A_CPU
