@@ -336,7 +336,10 @@ def test_stiff_hinges_have_accurate_derivatives(size):
 
 @slow
 def test_a_row_that_an_equality_holds_at_its_limit():
-    """A full battery must end as it began, so no point is strictly inside its last limit."""
+    """A full battery must end as it began, so no point is strictly inside its last limit.
+
+    The multipliers then grow along the path, and in one case in 400 their rounding exceeds `tol`.
+    """
     rng, hours = np.random.default_rng(0), np.arange(48)
     load, plugged = np.round(200 + 120 * np.sin(hours / 8)), rng.random(48) > 0.15
 
@@ -349,7 +352,7 @@ def test_a_row_that_an_equality_holds_at_its_limit():
             bounds=(-100.0 * plugged, 100.0 * plugged),
         )
 
-    assert jax.vmap(plan)(0.04 + 0.005 * rng.normal(size=(512, 48))).exact.mean() > 0.997
+    assert jax.vmap(plan)(0.04 + 0.005 * rng.normal(size=(2048, 48))).exact.mean() > 0.998
 
 
 def store(prices, capacity, first, limit_as, **options):

@@ -48,7 +48,7 @@ from jaxsimplex._interior.ties import (
 from jaxsimplex._newton import resolution
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.space import SearchSpace
-from jaxsimplex._problem.tolerances import size_of
+from jaxsimplex._problem.tolerances import rounding_error, size_of
 
 # The most rounds. Each mends at least one tie. With many more, going further along the path would
 # be the quicker way.
@@ -66,6 +66,9 @@ _SHARE_FOR_ZERO = 0.25
 # Multipliers count as inflated beyond this many times the least ones. With less, many solutions
 # that are merely degenerate would be solved twice. With more, an inflated one could pass.
 _MOST_INFLATION = 4.0
+# They also count so if the rounding of the weighted gaps is more than one of this many shares of
+# the tolerance. The proof pays for that rounding twice, and needs room for the rest.
+_SHARES_OF_TOL = 4.0
 
 
 class Finish(NamedTuple):
@@ -99,7 +102,7 @@ class Findings(NamedTuple):
     size: Array
     # Whether another round could make the point no more accurate.
     is_settled: Array
-    # Whether far smaller multipliers would balance the slopes too. It is not always looked for.
+    # Whether the multipliers are far larger than they need be, or than the proof can bear.
     is_inflated: Array
 
 
@@ -196,18 +199,21 @@ def _round(
         lambda: factored(hessian, normals, is_tied, now.sharpenings, scales),
     )
     sides = [(slope, misses)]
-    # Inflated multipliers do no harm unless they are wanted.
-    may_inflate = problem.structure.certify and has_limits(blocks)
-    if may_inflate:
+    # Multipliers that will be used are compared with the least ones, which takes one more system.
+    wants_least = problem.structure.certify and has_limits(blocks)
+    if wants_least:
         # The step that cancels this slope is minus the least multipliers that act as y does.
         sides.append((dot(normals, y), 0 * y))
     (step, *others), has_converged = solve_steps(
         hessian, normals, inverse_factor, penalties, scales, sides
     )
-    is_inflated = jnp.zeros((), bool)
-    if may_inflate:
+    gap_terms = dot(jnp.abs(y), dot(jnp.abs(x), jnp.abs(normals)))
+    # Used or not, they are too large if their rounding alone would take much of the tolerance.
+    is_costly = rounding_error(problem, _SHARES_OF_TOL * gap_terms) > problem.tol * scales.scale
+    is_inflated = is_costly & has_limits(blocks)
+    if wants_least:
         own, least = (jnp.sum((v / scales.multipliers) ** 2) for v in (y, others[0].total[1]))
-        is_inflated = own > _MOST_INFLATION**2 * least + resolution.balance(x) ** 2
+        is_inflated |= own > _MOST_INFLATION**2 * least + resolution.balance(x) ** 2
     sharpens = ~has_converged & (now.sharpenings < _MOST_SHARPENINGS)
 
     # Drift that is mere rounding is left out of the step. Real drift goes on until it is blocked.
@@ -268,7 +274,7 @@ def _round(
         drift=step.slope,
         slope_terms=scales.slope_terms,
         squared_decrement=jnp.abs(dot(slope, dx)) + jnp.abs(dot(misses, dy)),
-        gap_terms=dot(jnp.abs(y), dot(jnp.abs(x), jnp.abs(normals))),
+        gap_terms=gap_terms,
         scale=scales.scale,
         size=scales.size,
         is_settled=is_settled,
