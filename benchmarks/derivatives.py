@@ -39,7 +39,10 @@ def reference(kind, dtype, data, x, prices, planted, directions):
     """The rounded data; the derivatives of x and the value; and whether the active set held."""
     data = data | {"cost": -jax.grad(kind.lagrangian)(x, prices, data, planted)}
     given = jax.tree.map(lambda leaf: leaf.astype(dtype), (data, directions))
-    data, directions = jax.tree.map(lambda leaf: leaf.astype(float), given)
+    # Without the barrier, a GPU would skip the rounding between the two casts.
+    data, directions = jax.tree.map(
+        lambda leaf: leaf.astype(float), jax.lax.optimization_barrier(given)
+    )
 
     def lagrangian(unknowns, theta):
         (at, prices), d = jnp.split(unknowns, [x.size]), moved(data, directions, theta)

@@ -51,6 +51,7 @@ MAXIMA = {
     "custom_jvp": lambda x: wrapped_max(pieces(x)),
     "cummax": lambda x: lax.cummax(pieces(x))[-1],
     "segment_max": lambda x: jax.ops.segment_max(pieces(x), np.zeros(3, np.int32), 1)[0],
+    "pooling": lambda x: lax.reduce_window(pieces(x), -np.inf, lax.max, (3,), (1,), "VALID")[0],
     "eigenvalue": lambda x: jnp.linalg.eigvalsh(jnp.diag(pieces(x)))[-1],
 }
 NORMS = {
@@ -91,6 +92,31 @@ def test_norms_at_zero_keep_the_rest_of_the_gradient(name, dtype):
     points[0] = 0
     values, gradients = oracle(tilted, points)
     assert np.all(np.asarray(values) >= points @ np.asarray(gradients[0]) - 1e-5)
+
+
+@pytest.mark.parametrize(("start", "pick"), [(-np.inf, lax.max), (np.inf, lax.min)])
+@pytest.mark.parametrize(
+    "layout",
+    [
+        ((2, 2), (2, 2), "VALID"),
+        ((3, 2), (1, 2), "SAME"),
+        ((2, 3), (1, 1), ((1, 0), (-1, 2)), (1, 2), (2, 1)),
+    ],
+)
+def test_pooling_has_exact_slopes_in_forward_mode(start, pick, layout):
+    """JAX's own rule would warn when it is lowered for a GPU, that it drops digits there."""
+
+    def pooled(x):
+        return jnp.sum(lax.reduce_window(x.reshape(4, 5), start, pick, *layout) ** 2)
+
+    def slope(x, way):
+        problem = parse_problem(pooled, x, ())
+        return jax.jvp(lambda x: functions.values(problem, "objective", x)[0], (x,), (way,))[1]
+
+    x, way = np.random.default_rng(0).normal(size=(2, 20))
+    expected = (pooled(x + 1e-4 * way) - pooled(x - 1e-4 * way)) / 2e-4
+    np.testing.assert_allclose(jax.jit(slope)(x, way), expected, rtol=1e-9)
+    jax.jit(slope).trace(x, way).lower(lowering_platforms=("cuda",))
 
 
 def test_a_users_derivative_rule_is_kept():

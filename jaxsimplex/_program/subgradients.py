@@ -3,6 +3,7 @@
 - JAX differentiates a maximum by testing which inputs equal the result. Compiled code may round the
   two sides of that test differently. Then no input is equal, and the gradient is zero, which would
   pass for a proof of optimality.
+- On a GPU, JAX keeps only six digits of a float64 in the forward derivative of a pooling window.
 - A root has an infinite slope at zero, which makes the gradient of a norm NaN there.
 - The slope of `log(1 + exp(u))` underflows just before its value overflows.
 - The second derivative of `eigh` is NaN wherever eigenvalues repeat, even unused ones.
@@ -110,6 +111,36 @@ def _running_extreme(each: Instruction, operand: Array) -> Array:
     return _with_tangent(each, tangent, operand)
 
 
+def _pooled_extreme(each: Instruction, operand: Array) -> Array:
+    """`reduce_window_max` and `reduce_window_min` take the slope of one entry in each window."""
+    params, side = each.params, 1 if each.name == "reduce_window_max" else -1
+    sides = zip(params["padding"], params["base_dilation"], strict=True)
+    padding = [(*ends, dilation - 1) for ends, dilation in sides]
+
+    def tangent(result: Array, primals: tuple[Array], tangents: tuple[Array]) -> Array:
+        if result.size == 0:
+            return jnp.zeros_like(result)
+        fill = np.array([-np.inf, 0], result.dtype)
+        values = lax.pad(side * lax.stop_gradient(primals[0]), fill[0], padding)
+        windows = _window_places(params, values.shape, result.shape)
+        winners = argmax(values.ravel()[windows])[..., None]
+        places = jnp.take_along_axis(windows, winners, -1)[..., 0]
+        return lax.pad(tangents[0], fill[1], padding).ravel()[places]
+
+    return _with_tangent(each, tangent, operand)
+
+
+def _window_places(params: Any, shape: tuple[int, ...], counts: tuple[int, ...]) -> np.ndarray:
+    """The flat indices in an array of this shape that each window covers, along a last axis."""
+
+    def grid(sizes: Sequence[int], steps: Sequence[int]) -> np.ndarray:
+        ranges = (step * np.arange(size) for size, step in zip(sizes, steps, strict=True))
+        return np.asarray(np.ravel_multi_index(np.ix_(*ranges), shape), np.int32)
+
+    offsets = grid(params["window_dimensions"], params["window_dilation"])
+    return np.add.outer(grid(counts, params["window_strides"]), offsets.ravel())
+
+
 def _scattered_extreme(each: Instruction, base: Array, index: Array, new: Array) -> Array:
     """`segment_max` and `.at[].max` keep JAX's rule, on operands that cannot be rounded twice."""
     return each.bind(materialized(jnp.asarray(base)), index, materialized(jnp.asarray(new)))[0]
@@ -154,6 +185,8 @@ _RULES: dict[str, Callable[..., Array]] = {
     "clamp": _clamp,
     "cummax": _running_extreme,
     "cummin": _running_extreme,
+    "reduce_window_max": _pooled_extreme,
+    "reduce_window_min": _pooled_extreme,
     "scatter-max": _scattered_extreme,
     "scatter-min": _scattered_extreme,
     "sqrt": _root,
