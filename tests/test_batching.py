@@ -86,6 +86,16 @@ def test_a_tpu_is_not_asked_to_read_the_bits_of_a_float64(data, working):
     assert "f64" in text and not re.search(r"bitcast_convert.*f64", text)
 
 
+@pytest.mark.slow
+def test_export_for_a_gpu_with_a_symbolic_number_of_samples():
+    def centre(samples):
+        return minimize(lambda x: (x - samples.mean()) ** 2, 0.0).x
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("samples"), float)
+    exported = jax.export.export(jax.jit(centre), platforms=["cpu", "cuda"])(shape)
+    np.testing.assert_allclose(exported.call(np.arange(6.0)), 2.5)
+
+
 @pytest.mark.parametrize("mapper", [jax.vmap, batched])
 @pytest.mark.slow
 def test_export_with_a_symbolic_batch_size(mapper, dtype):

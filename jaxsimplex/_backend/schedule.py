@@ -207,8 +207,10 @@ class _Grid(NamedTuple):
 
     def where_flagged(self, jitted: Any) -> Any:
         """The calls of a fallback. Made all at once, each would take every step that one needs."""
+        if any(jax.export.is_symbolic_dim(leaf.size) for leaf in self.leaves):
+            return self.all_at_once(jitted)
         count, width = self.num_calls, max(_ACCELERATOR_GROUP_BYTES // self.bytes_of_a_call, 1)
-        if jax.export.is_symbolic_dim(count) or count <= width:
+        if count <= width:
             return self.all_at_once(jitted)
         _, earlier, *_, flags = jax.vmap(self.arguments)(jnp.arange(count, dtype=jnp.int32))
         # Indices past the end fill the last group. They repeat a call, whose result is dropped.

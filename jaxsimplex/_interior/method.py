@@ -32,7 +32,7 @@ class _Sizes(NamedTuple):
 
 _ON_A_CPU = _Sizes(piecewise_linear=64, smooth=100, quadratic=300, linear=75)
 # A GPU is quick at matrix products, and slow at the many small steps of the alternatives.
-_ON_A_GPU = _ON_A_CPU._replace(piecewise_linear=FEWEST_FREE, quadratic=100, linear=FEWEST_FREE)
+_ON_A_GPU = _ON_A_CPU._replace(piecewise_linear=FEWEST_FREE, quadratic=100, linear=40)
 
 
 @dataclasses.dataclass(frozen=True)
