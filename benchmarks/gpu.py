@@ -32,9 +32,10 @@ TOLERANCES = {None: (3e-5, 1e-3), "float32": (1e-4, 3e-2)}
 # Where the active set is all but changing, a derivative may be that of either side.
 LEAST_SHARE_OF_GRADIENTS = 0.99
 # Problems of this many variables come in batches that are so many times smaller.
-LARGE, SHRINKING = 32, 64
-# The matrices of qpax are dense, so its batch is cut down to this many bytes of them.
-QPAX_BYTES = 2**31
+LARGE, SHRINKING = 32, 32
+# The matrices of qpax are dense, so its batch is cut down to this many bytes of them. To compile it
+# takes several times as much of the card's memory, in each of the processes that share the card.
+QPAX_BYTES = 2**28
 BAD_ONE_IN = 512
 
 
@@ -172,7 +173,7 @@ def measure(name, batches):
     to_qpax = "–"
     if of_qpax:
         theirs, accurate = against_qpax(case, *of_qpax, np.asarray(expected[1])[:, 0])
-        to_qpax = f"{theirs / each[-1]:.3g}× ({accurate:.0%})"
+        to_qpax = f"{theirs / each[-1]:.3g}× ({accurate:.0%} of {of_qpax[-1]:,})"
     cells = (
         ", ".join(f"{count:,}" for count in counts),
         *(f"{1e6 * time:.3g}" for time in each),
@@ -187,7 +188,7 @@ def measure(name, batches):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
-    parser.add_argument("--batches", type=int, nargs="+", default=[1024, 65_536])
+    parser.add_argument("--batches", type=int, nargs="+", default=[1024, 16_384])
     parser.add_argument("--processes", type=int, default=os.cpu_count(), help="at one time")
     options = parser.parse_args()
     batches, is_sound = tuple(sorted(options.batches)), True
@@ -203,11 +204,15 @@ def main():
             multiprocessing.get_context("spawn"),
         )
         pools = {name: concurrent.futures.ProcessPoolExecutor(1, spawn) for name in names}
-        for future in [pool.submit(prepare, name, batches) for name, pool in pools.items()]:
-            future.result()
+        # A case that fails here, as for want of memory, is tried again when it has its turn.
+        concurrent.futures.wait(
+            [pool.submit(prepare, name, batches) for name, pool in pools.items()]
+        )
         for name, pool in pools.items():
             with pool:
-                cells, holds = pool.submit(measure, name, batches).result()
+                turn = pool.submit(measure, name, batches)
+            error = turn.exception()
+            cells, holds = ([repr(error)[:200]], False) if error else turn.result()
             print_row(name, *cells)
             is_sound &= holds
     sys.exit(not is_sound)
