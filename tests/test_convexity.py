@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax import lax
 
@@ -105,6 +106,28 @@ def test_a_half_precision_step_leaves_no_false_bound():
     solution = batched(lambda A, b: minimize(objective, np.zeros(3), (A, b)))(A, b)
     smooth = batched(lambda A, b: minimize(lambda x: jnp.abs(A @ x - b).sum(), np.zeros(3)))(A, b)
     assert np.all(solution.lower_bound <= jax.vmap(objective)(smooth.x, A, b))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "size"), [(optax.huber_loss, 40), (lambda r: jnp.log(jnp.cosh(r)), 4)]
+)
+def test_rounding_along_a_flat_minimum_of_zero_is_not_taken_for_concavity(loss, size, dtype):
+    """Two samples can be fitted exactly in many ways, and x0 is one of them."""
+
+    def fit(A):
+        def cost(x):
+            return loss(A @ x[:4]).sum() + (jnp.abs(x[4:]).sum() if size > 4 else 0)
+
+        ball = {"constraints": lambda x: jnp.linalg.norm(x[2:4]) - 0.2}
+        return minimize(cost, jnp.zeros(size), **ball)
+
+    rng = np.random.default_rng(0)
+    samples = rng.normal(size=(128, 2, 4)) * 10 ** rng.uniform(-3, 5, (128, 1, 1))
+    solution = batched(fit)(samples.astype(dtype))
+    # Where the samples are tiny, `log(cosh(r))` may have too few digits to prove anything.
+    is_admitted = (solution.status == Status.PRECISION_LIMIT) & (abs(samples).max((1, 2)) < 0.01)
+    assert_solved(solution[~is_admitted], 0)
 
 
 SOFTPLUS = {

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsimplex._arrays import generic_weights, larger, where
+from jaxsimplex._arrays import generic_weights, is_at, larger, where
 from jaxsimplex._backend.bits import last_digit
 from jaxsimplex._problem import functions
 from jaxsimplex._problem.problem import Problem
@@ -33,11 +33,17 @@ def doubtful(problem: Problem) -> list[str]:
 
 
 def is_refuted(
-    problem: Problem, space: SearchSpace, x: Array, inner: Array, with_objective: Array
+    problem: Problem,
+    space: SearchSpace,
+    x: Array,
+    inner: Array,
+    with_objective: Array,
+    scale: Array,
 ) -> tuple[Array, Array]:
     """Whether a constraint, or if wanted the objective, is above a chord; and the points used.
 
     The search asks for the objective only at feasible points, such as `inner`, and so does this.
+    `scale` is what `tol` is relative to.
     """
     names = doubtful(problem)
     # A variable that ends near zero may have come a long way, so its size at `inner` counts too.
@@ -69,11 +75,14 @@ def is_refuted(
     rows, count = lax.map(rows_at, points), len(on_rays)
     near, far, here = rows[: count - len(ways)], rows[len(ways) : count], rows[count][None]
     terms = jnp.abs(here) + jnp.abs(near) + _SPACING * jnp.abs(far - here)
+    if "objective" in names:
+        # Along a flat minimum of zero, every value is only rounding, and none shows its terms.
+        terms += where(is_at(jnp.int32(0), rows.shape[1]), scale, 0)[None]
     if off_equalities:
         terms += where(jnp.isfinite(rows[-1]), jnp.abs(rows[-1]), 0)[None]
     # Values that come from large terms which cancelled all end in zeros, and so show their
     # rounding.
-    margin = concavity_margin(problem, problem.given_eps) * terms
+    margin = concavity_margin(problem, problem.given_eps, terms)
     margin += 2 * APART * last_digit(rows)[None]
     return jnp.any(near - here - (far - here) / _SPACING > margin), jnp.int32(len(points))
 

@@ -46,6 +46,9 @@ _SHARE_OF_TERMS = 1 / 8
 # Beyond the arithmetic's own margin, a concavity must exceed this many roundings of the data. With
 # fewer, a singular matrix that was rounded would be NOT_CONVEX. With more, slight bumps would pass.
 _CONCAVE_ROUNDINGS = 256
+# No smaller contradiction refutes convexity. Near a zero, `log(cosh(r))` rounds as its hidden 1
+# does, and products may underflow. With far more, concavity in small units would go unseen.
+_LEAST_CONCAVITY = 2.0**-46
 # A row's secant is taken over this share of the size of x. A much shorter one would vanish with the
 # slope, where a curved set shrinks to a point. A longer one would overstate a steep row's terms.
 _SECANT_SHARE = 1 / 16
@@ -113,12 +116,12 @@ def least_fall(problem: Problem, terms: Array) -> Array:
     return APART * problem.data_eps * terms
 
 
-def concavity_margin(problem: Problem, data_eps: Any) -> Any:
-    """The share of their terms by which evaluations must contradict convexity, to refute it.
+def concavity_margin(problem: Problem, data_eps: Any, terms: Array) -> Array:
+    """By how much evaluations with these terms must contradict convexity, to refute it.
 
     It is half of the digits, since the terms do not show the error of an eigenvalue.
     """
-    return problem.function_eps**0.5 + _CONCAVE_ROUNDINGS * data_eps
+    return (problem.function_eps**0.5 + _CONCAVE_ROUNDINGS * data_eps) * terms + _LEAST_CONCAVITY
 
 
 def gap_padding(problem: Problem, gap: Array, scale: Array) -> Array:

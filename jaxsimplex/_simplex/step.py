@@ -221,9 +221,7 @@ def _contradiction(
         value = jnp.abs(first_cut.value)
         at_first = where(value < jnp.inf, value, 0) + first_cut.variation
         terms += where(is_float32(problem.data_eps), at_first, 0)
-    # A row that holds a variable at zero is approached until its products underflow.
-    underflow = float(np.finfo(excess.dtype).tiny) ** 0.75
-    return unexplained, excess > concavity_margin(problem, problem.data_eps) * terms + underflow
+    return unexplained, excess > concavity_margin(problem, problem.data_eps, terms)
 
 
 def _may_contradict_itself(problem: Problem) -> bool:

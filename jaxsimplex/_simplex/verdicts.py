@@ -319,6 +319,8 @@ def _is_above_a_chord(
     origin = where(is_astray & ~has_status(evidence, Status.OPTIMAL), evidence.inner, x)
     return lax.cond(
         was_searched if "constraints" in convexity.doubtful(problem) else with_objective,
-        lambda: convexity.is_refuted(problem, space, origin, evidence.inner, with_objective),
+        lambda: convexity.is_refuted(
+            problem, space, origin, evidence.inner, with_objective, evidence.scale
+        ),
         lambda: (jnp.zeros((), bool), jnp.int32(0)),
     )
