@@ -120,6 +120,54 @@ def test_hubers_loss_from_a_start_where_it_has_no_curvature(name):
 
 
 @slow
+@pytest.mark.parametrize("name", [name for name in HUBER if name != "clip"])
+def test_hubers_loss_where_the_residuals_are_far_beyond_its_bend(name, dtype):
+    """Its slopes are the clipped residuals, so those must be orthogonal to every column."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(16, 120, 30)).astype(dtype)
+    b = A @ rng.normal(size=30) + rng.standard_t(2, (16, 120))
+    b = (b * np.logspace(0, 5, 16)[:, None]).astype(dtype)
+
+    def fit(A, b):
+        return alone(lambda x: HUBER[name](A @ x - b).sum(), np.zeros(30, dtype))
+
+    solution = jax.vmap(fit)(A, b)
+    assert solution.exact.all() and solution.num_steps.max() < 35
+    residuals = np.einsum("bij,bj->bi", A.astype(float), np.asarray(solution.x, float)) - b
+    slopes = np.einsum("bij,bi->bj", A, np.clip(residuals, -1, 1))
+    assert np.all(abs(slopes).max(1) < 1e3 * np.finfo(dtype).eps * abs(b).mean(1))
+
+
+@slow
+def test_an_exact_huber_fit_has_the_derivative_of_least_squares():
+    """Every residual is zero, where the path has a kink that the loss does not."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(40, 10)) * rng.uniform(0.1, 3, (40, 1))
+
+    def fit(b):
+        return alone(lambda x: optax.huber_loss(A @ x - b).sum(), np.zeros(10)).x
+
+    np.testing.assert_allclose(jax.jacobian(fit)(A @ np.arange(10.0)), np.linalg.pinv(A), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("loss", "count"),
+    [
+        (lambda z: optax.huber_loss(z()).sum() + huber(2 * z()).sum(), 2),
+        (lambda z: jnp.where(jnp.abs(r := z()) < 1, 0.5 * r * r, jnp.abs(r) - 0.5).sum(), 1),
+        (lambda z: jnp.where(jnp.abs(z()) < 1, z() ** 2 / 2, jnp.abs(z()) - 0.5).sum(), 0),
+        (lambda z: jnp.where(jnp.abs(r := z()) < 1, r**2 + r, 2 * jnp.abs(r) - 1 + r).sum(), 0),
+        (lambda z: huber(z()).max(), 0),
+    ],
+    ids=["two losses", "a product", "residuals computed twice", "not even", "under a site"],
+)
+def test_which_losses_get_a_level_on_the_path(loss, count):
+    problem = parse_problem(lambda x: loss(lambda: x - 1), np.zeros(4), ())
+    on_path = sites_by_function(problem.with_structure(is_on_path=True))["objective"]
+    assert len(on_path.even_losses) == count
+
+
+@slow
 @pytest.mark.parametrize("is_hidden", [False, True])
 @pytest.mark.parametrize("bounds", [None, (0, None)])
 def test_a_kink_that_another_cancels_holds_nothing(is_hidden, bounds):

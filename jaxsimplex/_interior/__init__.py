@@ -11,6 +11,7 @@ iteration eliminates the levels, which leaves a quadratic in the place of each k
 gives the n × n Hessian of the program that has those quadratics.
 
     sites     which kinks of a program can be lifted; `norms` finds the vector under a norm
+              and `even_losses` adds those that help the path over Huber's loss
     lifted    runs the functions with something else in the place of those kinks
     cones     the algebra of slacks and multipliers
     start     the first iterate

@@ -79,11 +79,12 @@ class _Attempt(NamedTuple):
 
 
 def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attempt) -> _Attempt:
-    blocks, all_blocks = blocks_of(problem), blocks_of(problem, with_equalities=True)
+    on_path = problem.with_structure(is_on_path=True)
+    blocks, all_blocks = blocks_of(on_path), blocks_of(problem, with_equalities=True)
     eps, is_first = epsilon(last.x), last.num_jams + last.num_misses == 0
     widening = eps ** (_WIDENING_POWER * last.num_jams.astype(last.x.dtype))
     room = eps**_ROOM_POWER * last.num_misses.astype(last.x.dtype)
-    start = first_iterate(problem, space, blocks, widening, room)
+    start = first_iterate(on_path, space, blocks, widening, room)
     is_sound = start.is_finite & start.is_convex
     # Unless it runs alone, the guess leaves one step for the cuts, so that they can report.
     most = problem.max_steps - int(not problem.structure.only_guess) - last.num_steps
@@ -93,7 +94,7 @@ def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attem
         # Room shows in the multipliers only once the path's error is far below it.
         is_rough = count + last.num_misses == 0
         tolerance = where(is_rough, jnp.full_like(widening, eps**_FIRST_POWER), eps**_SECOND_POWER)
-        path = follow_path(problem, space, blocks, start, path, tolerance, most - num_rounds)
+        path = follow_path(on_path, space, blocks, start, path, tolerance, most - num_rounds)
         left = where(path.best.is_near, most - num_rounds - path.num_steps, 0)
         first = _to_finish(problem, space, blocks, equalities, path.best)
         # If only its multipliers were amiss, the last solution is a better x than a loosened one.
@@ -192,16 +193,16 @@ def _to_finish(
     problem: Problem, space: SearchSpace, blocks: list[Block], equalities: Any, end: Ending
 ) -> Finish:
     """The path's end, with multipliers for the equalities and for equal bounds, which it lacks."""
-    gradient, are_active = end.gradient, list(end.are_active)
-    pairs = zip(blocks, end.multipliers, strict=True)
-    multipliers = [cone_of(block).of_pieces(y) for block, y in pairs]
+    kept = [k for k, block in enumerate(blocks) if not block.is_of_even_losses]
+    gradient, are_active = end.gradient, [end.are_active[k] for k in kept]
+    multipliers = [cone_of(blocks[k]).of_pieces(end.multipliers[k]) for k in kept]
     if problem.num_equalities:
         own = -dot(space.subspace.basic_selector, gradient)
         gradient += jax.vjp(equalities, end.x)[1](own)[0]
         multipliers.append(own[None])
         are_active.append((space.subspace.columns >= 0)[None])
     if problem.structure.has_bounds:
-        place, is_pinned = len(blocks) - 1, (space.lower == space.upper)[None]
+        place, is_pinned = len(kept) - 1, (space.lower == space.upper)[None]
         pressures = larger(jnp.stack([gradient, -gradient]), 0)
         multipliers[place] = where(is_pinned, pressures, multipliers[place])
         are_active[place] |= is_pinned

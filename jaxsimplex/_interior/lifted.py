@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimplex._arrays import epsilon, larger, where
+from jaxsimplex._interior.even_losses import sites_on_path
 from jaxsimplex._interior.norms import roots_and_square
 from jaxsimplex._interior.sites import Sites, sites_of
 from jaxsimplex._primitives import Bend, KinkKind
@@ -91,6 +92,7 @@ class Block(NamedTuple):
     num_columns: int = 0
     # For each of its sites: the function, the path, and its shape as (*scan lengths, columns).
     members: tuple[tuple[str, KinkPath, tuple[int, ...]], ...] = ()
+    is_of_even_losses: bool = False
 
     @property
     def has_level(self) -> bool:
@@ -111,7 +113,11 @@ AtSite = Callable[[Block, Pieces, Any], tuple[Array | None, Any]]
 def sites_by_function(problem: Problem) -> dict[str, Sites]:
     programs = functions.convex_programs(problem)
     names = ["objective"] + ["constraints"] * bool(problem.num_constraints)
-    return {name: sites_of(programs[name]) for name in names}
+    return {name: _sites_of(programs[name], problem.structure.is_on_path) for name in names}
+
+
+def _sites_of(program: Program, is_on_path: bool) -> Sites:
+    return sites_on_path(program) if is_on_path else sites_of(program)
 
 
 def has_limits(blocks: list[Block]) -> bool:
@@ -126,10 +132,12 @@ def has_plain_kinks(problem: Problem) -> bool:
 def blocks_of(problem: Problem, with_equalities: bool = False) -> list[Block]:
     members: dict[Block, list[Any]] = {}
     for name, sites in sites_by_function(problem).items():
-        shapes = _shapes_of_pieces(getattr(problem.structure, name).program) if sites.lifted else {}
+        program, is_on_path = getattr(problem.structure, name).program, problem.structure.is_on_path
+        shapes = _shapes_of_pieces(program, is_on_path) if sites.lifted else {}
         for path, kink in sites.lifted.items():
             *scans, num_pieces, columns = shapes[path]
-            alike = Block(NORM if kink.kind == KinkKind.NORM else MAXIMUM, num_pieces)
+            kind = NORM if kink.kind == KinkKind.NORM else MAXIMUM
+            alike = Block(kind, num_pieces, is_of_even_losses=path in sites.even_losses)
             members.setdefault(alike, []).append((name, path, (*scans, columns)))
     blocks = [
         alike._replace(num_columns=sum(math.prod(each[2]) for each in own), members=tuple(own))
@@ -211,8 +219,9 @@ def _joined(*notes: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=256)
-def _shapes_of_pieces(program: Program) -> dict[KinkPath, tuple[int, ...]]:
-    policy = _Lift(sites_of(program), lambda _, pieces, __: (pieces.value, pieces.stacked), None)
+def _shapes_of_pieces(program: Program, is_on_path: bool) -> dict[KinkPath, tuple[int, ...]]:
+    sites = _sites_of(program, is_on_path)
+    policy = _Lift(sites, lambda _, pieces, __: (pieces.value, pieces.stacked), None)
     inputs = shapes_of(program.avals[slot] for slot in program.inputs)
     notes = jax.eval_shape(lambda *inputs: evaluate_with(policy, program, inputs, {})[1], *inputs)
     return {path: note.shape for path, note in notes.items()}
@@ -232,6 +241,11 @@ class _Lift(Policy):
             switch = first - others[0] if others else first
             return apply(reading, each, operands), self.at_plain(switch)
         kink = self.sites.lifted[path]
+        if path in self.sites.even_losses:
+            # The site takes the place of the residuals, so those must be computed first.
+            maker = kink.reading.program.maker(path[0])
+            assert maker is not None
+            slots = {path[0]: self.elsewhere(kink.reading, maker, slots)[0]}
         sign = -1 if kink.instruction.facts.kink_bend == Bend.DOWN else 1
         result = kink.reading.program.avals[path[-1]]
         value, note = self.at_path(path, _pieces_of(kink, slots, sign), given)

@@ -234,7 +234,8 @@ def _step(
         return new._replace(x=space.within_bounds(new.x))
 
     share, unmodelled = longest, 0 * gap
-    if not problem.forms.has_constant_hessian or has_plain_kinks(problem):
+    has_bends = has_plain_kinks(problem) or any(block.is_of_even_losses for block in blocks)
+    if has_bends or not problem.forms.has_constant_hessian:
         slope = dot(gradient, move.x) + _sum(
             jax.tree.leaves(jax.tree.map(jnp.multiply, weights, move.levels)), gap
         )

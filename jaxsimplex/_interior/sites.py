@@ -38,6 +38,8 @@ class Sites(NamedTuple):
     are_nested: bool
     # An operation that the method cannot read, if there is one.
     obstacle: Instruction | None
+    # The sites that only the path has, by the paths of their residuals. See `even_losses.py`.
+    even_losses: frozenset[KinkPath] = frozenset()
 
     @property
     def blame(self) -> str:

@@ -94,6 +94,8 @@ class Structure:
     only_guess: bool = False
     # Whether Newton's method is polishing a solution, and not guessing one.
     is_polish: bool = False
+    # Whether the interior-point method is on its path, and not yet finishing.
+    is_on_path: bool = False
 
     @property
     def keeps_certificate(self) -> bool:
