@@ -189,7 +189,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
     parser.add_argument("--batches", type=int, nargs="+", default=[1024, 16_384])
-    parser.add_argument("--processes", type=int, default=os.cpu_count(), help="at one time")
+    parser.add_argument("--processes", type=int, default=4, help="each takes some GB of the card")
     options = parser.parse_args()
     batches, is_sound = tuple(sorted(options.batches)), True
     # By default, the first process would take most of the card's memory.
