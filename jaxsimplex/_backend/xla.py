@@ -82,7 +82,7 @@ def lasting_options(platform: str) -> dict[str, Any]:
     """Compiler options that shorten compiling, and do not slow the compiled code.
 
     On a GPU, XLA builds and times dozens of Triton kernels for each matrix product. That is most of
-    the work of compiling the interior-point guess, and none of them is faster than cuBLAS there.
+    the work of compiling the interior-point guess, and a batch of those runs no faster for it.
     """
     return {"xla_gpu_enable_triton_gemm": False} if platform == platforms.GPU else {}
 
