@@ -167,6 +167,17 @@ def test_which_losses_get_a_level_on_the_path(loss, count):
     assert len(on_path.even_losses) == count
 
 
+def test_a_loss_whose_residuals_are_printed_is_solved():
+    """A debugging callback reads the residuals, and has no result."""
+
+    def watched(x):
+        residuals = x - np.arange(4.0)
+        jax.debug.callback(lambda _: None, residuals)
+        return huber(residuals).sum()
+
+    np.testing.assert_allclose(alone(watched, np.zeros(4)).x, np.arange(4), atol=1e-12)
+
+
 @slow
 @pytest.mark.parametrize("is_hidden", [False, True])
 @pytest.mark.parametrize("bounds", [None, (0, None)])

@@ -30,6 +30,8 @@ def sites_on_path(program: Program) -> Sites:
     A loss that computes its residuals twice would otherwise get a level in only some of its terms.
     """
     sites, reading = sites_of(program), read(program)
+    if not sites.plain:
+        return sites
     # Under another site, as in the largest of several losses, the path does better without a level.
     before_sites = program.needed_for(path[0] for path in sites.lifted)
     under_sites = {slot for each in before_sites for slot in each.outputs}
@@ -43,7 +45,7 @@ def sites_on_path(program: Program) -> Sites:
             if has_bend and is_alone and _is_whole(reading, loss) and _is_even(reading, loss):
                 losses[loss.residuals,] = kink._replace(is_under_curve=True)
                 covered |= inside
-    if not losses or covered != sites.plain.keys():
+    if covered != sites.plain.keys():
         return sites
     return sites._replace(lifted=sites.lifted | losses, plain={}, even_losses=frozenset(losses))
 
@@ -63,7 +65,7 @@ def _is_whole(reading: Reading, loss: _Loss) -> bool:
 
     def is_read_outside(slot: int) -> bool:
         readers = program.readers(slot)
-        return slot in program.outputs or any(e.outputs[0] not in loss.slots for e in readers)
+        return slot in program.outputs or any(loss.slots.isdisjoint(e.outputs) for e in readers)
 
     results = list(filter(is_read_outside, loss.slots))
     is_simple = maker is not None and len(maker.outputs) == 1 and not maker.bodies
