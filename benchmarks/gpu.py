@@ -158,6 +158,7 @@ def prepared(name, batches):
 
 
 def prepare(name, batches):
+    """It returns nothing, since compiled calls cannot be sent back to the main process."""
     prepared(name, batches)
 
 
@@ -198,11 +199,9 @@ def main():
     print(f"Device: {jax.devices()[0].device_kind}\n")
     ratios = "Times all cores", "Times qpax (accurate)"
     print_header("Problem", "Batches", *["µs each"] * len(batches), *ratios, "Peak, GB", "Agree")
+    spawn = multiprocessing.get_context("spawn")
     for first in range(0, len(options.cases), options.processes):
-        names, spawn = (
-            options.cases[first:][: options.processes],
-            multiprocessing.get_context("spawn"),
-        )
+        names = options.cases[first : first + options.processes]
         pools = {name: concurrent.futures.ProcessPoolExecutor(1, spawn) for name in names}
         # A case that fails here, as for want of memory, is tried again when it has its turn.
         concurrent.futures.wait(
