@@ -228,6 +228,8 @@ SLICES = _names("dynamic_slice rev slice")
 CASTS = _names("bitcast_convert_type convert_element_type")
 # These cost nothing where they are used, and would cost memory if their results were stored.
 FREE = _names("broadcast_in_dim iota")
+# These cost next to nothing where their result is read, since they only rearrange entries.
+VIEWS = FREE | _names("convert_element_type copy reshape slice squeeze stop_gradient transpose")
 # Inside a linear function, a scaling keeps the zeros of one operand, and a sum those of all.
 SCALINGS, SUMS = _names("div mul"), _names("add add_any convert_element_type neg sub")
 
@@ -248,7 +250,8 @@ SPARSE_PREFIXES = ("bcoo_", "bcsr_", "coo_", "csr_", "todense")
 SELF_CONTAINED_PREFIXES = ("scatter", "reduce", "select_and_scatter", "custom_linear_solve")
 
 # What XLA can compile into one CPU kernel. `_backend/stand_ins.py` replaces some of the others.
-KERNEL_CALLS = CUSTOM_CALLS | _names("cond jit scan while")
+LOOPS_AND_BRANCHES = _names("cond scan while")
+KERNEL_CALLS = CUSTOM_CALLS | LOOPS_AND_BRANCHES | {"jit"}
 FITS_KERNEL = KERNEL_CALLS | _names(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
     bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate convert_element_type copy cos

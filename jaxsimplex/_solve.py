@@ -102,7 +102,11 @@ def _by_cuts_after_guess(
     """The cuts begin from x0, with the steps that the guess has left and with its point to beat."""
 
     def cut() -> Result:
-        space, state = wrap(loop.start)(problem)
+        # A guess keeps its space only for the polish, since a batch would store one for each problem.
+        if result.space is None:
+            space, state = wrap(loop.start)(problem)
+        else:
+            space, state = result.space, wrap(loop.start_in)(problem, result.space)
         evidence, tally = _with_guess(problem, state.evidence, guessed)
         state = state._replace(has_ended=~needs_cuts, evidence=evidence, tally=tally)
         outcome = loop.search(problem, space, state, wrap)

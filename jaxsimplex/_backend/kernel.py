@@ -14,7 +14,7 @@ import math
 import os
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -78,7 +78,7 @@ def fits_one_kernel(jitted: Any, *args: Any) -> bool:
 
 def obstacle(jitted: Any, *args: Any) -> str | None:
     """What keeps a jitted function out of one kernel, in words for the user."""
-    nested = _first_unsupported(_with_stand_ins(jitted.trace(*args).jaxpr).jaxpr)
+    nested = _first_unsupported(with_stand_ins(jitted.trace(*args).jaxpr).jaxpr)
     if not nested:
         return None
     first, line = nested[-1], at_line([equation.source_info for equation in nested])
@@ -104,33 +104,39 @@ def call_as_kernel(jitted: Any, *args: Any, count: int = 0) -> Any:
     With a `count`, the function takes an index as its first argument. The kernel then calls it for
     each index in turn, and stacks the results.
     """
-    leaves, index = jax.tree.leaves(args), [np.int32(0)] if count else []
+    index = [np.int32(0)] if count else []
     traced, shapes = jax.make_jaxpr(jitted, return_shape=True)(*index, *args)
-    function, (outputs, tree) = core.jaxpr_as_fun(_with_stand_ins(traced)), leaves_and_tree(shapes)
+    function, (outputs, tree) = core.jaxpr_as_fun(with_stand_ins(traced)), leaves_and_tree(shapes)
+
+    def for_each_index(*arrays: Any) -> Any:
+        span, zeros = (jnp.int32(0), jnp.int32(count)), zeros_like(outputs, count)
+        return lax.fori_loop(*span, lambda k, done: with_entry(done, k, function(k, *arrays)), zeros)
+
+    arrays = list(map(unsharded, jax.tree.leaves(args)))
+    results = run_as_kernel(for_each_index if count else function, arrays)
+    return tree.unflatten(map(unsharded, results))
+
+
+def run_as_kernel(function: Callable[..., list[Any]], arrays: Sequence[Any]) -> list[Any]:
+    """`function(*arrays)` as one kernel. It must fit as it is, and nothing may be sharded."""
 
     @jax.jit
-    def kernel(arrays: list[Any]) -> Any:
-        given = iter(arrays)
-        inner = [next(given) if x.size else jnp.zeros_like(x) for x in leaves]
-        # XLA aborts here on a parameter that it has optimized out of use. So all of them
-        # feed a test that is always false, for reasons that it cannot see.
-        total = functools.reduce(lax.add, map(_first_entry, arrays))
-        never = total > total + 1
-        if not count:
-            return lax.cond(never, lambda: zeros_like(outputs), lambda: function(*inner))
-        span, zeros = (never.astype(np.int32), np.int32(count)), zeros_like(outputs, count)
-        return lax.fori_loop(*span, lambda k, done: with_entry(done, k, function(k, *inner)), zeros)
+    def kernel(operands: list[Any]) -> Any:
+        given = iter(operands)
+        inner = [next(given) if x.size else jnp.zeros_like(x) for x in arrays]
+        return function(*inner), lax.optimization_barrier(operands)
 
-    # Without the barrier, XLA would copy constants in and leave their parameters unused.
-    results = kernel(lax.optimization_barrier([_unsharded(x) for x in leaves if x.size]))
+    # XLA aborts on a kernel with a parameter that it has optimized out of use. So the kernel also
+    # returns them all, and barriers keep JAX and XLA from seeing that this is pointless.
+    results, unused = kernel(lax.optimization_barrier([x for x in arrays if x.size]))
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    return tree.unflatten(map(_unsharded, results))
+    return lax.optimization_barrier((results, unused))[0]
 
 
-def _first_entry(array: Any) -> Any:
-    if array.ndim:
-        array = lax.reshape(lax.slice(array, (0,) * array.ndim, (1,) * array.ndim), ())
-    return (array.real if jnp.iscomplexobj(array) else array).astype(jnp.result_type(float))
+def can_hold(equation: Any) -> bool:
+    """Whether an equation, with all that it calls, can be part of a kernel."""
+    bodies = (getattr(body, "jaxpr", body) for body in nested_jaxprs(equation.params))
+    return _is_supported(equation) and not any(map(_first_unsupported, bodies))
 
 
 def _first_unsupported(jaxpr: Any) -> list[Any]:
@@ -146,10 +152,10 @@ def _first_unsupported(jaxpr: Any) -> list[Any]:
     return []
 
 
-def _with_stand_ins(value: Any) -> Any:
+def with_stand_ins(value: Any) -> Any:
     """Put stand-ins into a jaxpr, or a parameter that holds some. If none is due, return it."""
     if type(value) is tuple:
-        return _or_same(tuple(map(_with_stand_ins, value)), value)
+        return _or_same(tuple(map(with_stand_ins, value)), value)
     if isinstance(value, core.Jaxpr):  # In newer JAX, a closed jaxpr is a `Jaxpr` too.
         if value not in _fitting and value not in _rewritten:
             equations = _or_same(list(map(_replaced, value.eqns)), value.eqns)
@@ -157,7 +163,7 @@ def _with_stand_ins(value: Any) -> Any:
                 _rewritten[value] = value.replace(eqns=equations)
         return _rewritten.get(value, value)
     if isinstance(value, core.ClosedJaxpr):
-        inner = _with_stand_ins(value.jaxpr)
+        inner = with_stand_ins(value.jaxpr)
         return value if inner is value.jaxpr else value.replace(jaxpr=inner)
     return value
 
@@ -165,7 +171,7 @@ def _with_stand_ins(value: Any) -> Any:
 def _replaced(equation: Any) -> Any:
     if equation.primitive.name in KERNEL_CALLS:
         old = tuple(equation.params.values())
-        new = _with_stand_ins(old)
+        new = with_stand_ins(old)
         params = dict(zip(equation.params, new, strict=True))
         return equation if new is old else equation.replace(params=params)
     if _is_supported(equation) or not _has_plain_arrays(equation):
@@ -182,7 +188,7 @@ def _or_same(new: Any, old: Any) -> Any:
     return old if all(a is b for a, b in zip(new, old, strict=True)) else new
 
 
-def _unsharded(array: Any) -> Any:
+def unsharded(array: Any) -> Any:
     """The same array, passed through a gather, across which XLA propagates no sharding.
 
     A kernel cannot communicate between devices, so nothing inside it may be sharded.

@@ -24,6 +24,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxsimplex._arrays import entry, zeros_like
 from jaxsimplex._backend.kernel import as_kernel, call_as_kernel, fits_one_kernel, obstacle
+from jaxsimplex._backend.stretches import in_stretches
 
 if TYPE_CHECKING:
     from jaxsimplex._problem.problem import Problem
@@ -69,6 +70,7 @@ class Stage:
         self.calls_lapack, self.is_fallback = calls_lapack, is_fallback
         self.name, self.function, self.has_parts = name, function, has_parts
         self.jitted = jax.jit(function)
+        self.cut_up = jax.jit(in_stretches(self.jitted))
 
     def __call__(self, problem: "Problem", *rest: Any) -> Any:
         return _over_grid(self._run, problem, *rest)
@@ -83,7 +85,7 @@ class Stage:
         if grid.sizes:
             return grid.with_axes(self._of_batch(grid))
         if self.calls_lapack:
-            return _call(self.jitted, grid.tree.unflatten(grid.leaves))
+            return _call(self._cut_up(grid), grid.tree.unflatten(grid.leaves))
         if problem.is_on_cpu and _log.isEnabledFor(logging.INFO):
             self._explain(grid)
         wrap = as_kernel if problem.structure.one_kernel else lambda part: part
@@ -92,11 +94,14 @@ class Stage:
 
     def _of_batch(self, grid: "_Grid") -> Any:
         if self.calls_lapack:
-            return grid.one_by_one(self.jitted)
+            return grid.one_by_one(self._cut_up(grid))
         is_long = self.has_parts and grid.shapes[0].start.size >= _FEWEST_FOR_PARTS
         if is_long and grid.obstacle(self.jitted) is None:
             return grid.one_by_one(functools.partial(self.function, wrap=as_kernel))
         return grid.in_turn(self.jitted)
+
+    def _cut_up(self, grid: "_Grid") -> Any:
+        return self.cut_up if grid.shapes[0].structure.one_kernel else self.jitted
 
     def _explain(self, grid: "_Grid") -> None:
         if cause := grid.obstacle(self.jitted):

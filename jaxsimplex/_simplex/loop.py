@@ -49,6 +49,13 @@ def start(problem: Problem) -> tuple[SearchSpace, State]:
     return space, _first_state(problem, space, x, verdicts.first_evidence(problem, space, x, flaws))
 
 
+@jax.jit
+def start_in(problem: Problem, space: SearchSpace) -> State:
+    """The same state, for a space that is known and has no flaw."""
+    x = space.within_bounds(problem.start)
+    return _first_state(problem, space, x, verdicts.first_evidence(problem, space, x, None))
+
+
 def _first_state(problem: Problem, space: SearchSpace, x: Array, evidence: Evidence) -> State:
     (setup, plan), none = policy.first_round(problem, space, x), jnp.int32(0)
     return State(
@@ -82,9 +89,7 @@ def review(problem: Problem, space: SearchSpace, state: State, ended: Round) -> 
     after, is_due = second_search.after_round(problem, space, after, ended, proved)
 
     def from_the_start() -> State:
-        x = space.within_bounds(problem.start)
-        fresh = _first_state(problem, space, x, verdicts.first_evidence(problem, space, x, None))
-        return second_search.restarted(after, fresh)
+        return second_search.restarted(after, start_in(problem, space))
 
     return lax.cond(is_due, from_the_start, lambda: after)
 
