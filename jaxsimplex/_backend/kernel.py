@@ -110,7 +110,9 @@ def call_as_kernel(jitted: Any, *args: Any, count: int = 0) -> Any:
 
     def for_each_index(*arrays: Any) -> Any:
         span, zeros = (jnp.int32(0), jnp.int32(count)), zeros_like(outputs, count)
-        return lax.fori_loop(*span, lambda k, done: with_entry(done, k, function(k, *arrays)), zeros)
+        return lax.fori_loop(
+            *span, lambda k, done: with_entry(done, k, function(k, *arrays)), zeros
+        )
 
     arrays = list(map(unsharded, jax.tree.leaves(args)))
     results = run_as_kernel(for_each_index if count else function, arrays)

@@ -8,6 +8,7 @@ a `_Grid` of independent calls, and then lays that grid out for the platform:
     an accelerator                     all at once, by `vmap`
     the same, if few calls are needed  those few, gathered into groups
     a CPU, if a call fits a kernel     one by one, in a loop that is part of the kernel
+    a CPU, if a call is slow anyway    one by one, each as a few kernels (see `stretches.py`)
     a CPU otherwise                    in groups, which share the cost of launching each operation
 """
 
@@ -41,6 +42,10 @@ _ACCELERATOR_GROUP_BYTES = 2**26
 # From this many variables on, a batch too runs its parts as separate kernels. At 100 that halves
 # the time to compile. With many fewer, their launches would be a noticeable share of a solve.
 _FEWEST_FOR_PARTS = 26
+# Equalities make the longest kernels, which compile a third sooner in stretches. The launches then
+# cost about 20 microseconds a call. That is hardly noticed if it takes this many multiplications to
+# eliminate the equalities, but would slow a solve with a single one by a third.
+_SLOW_ELIMINATION = 20_000
 
 _log = logging.getLogger("jaxsimplex")
 
@@ -52,8 +57,8 @@ class Stage:
     `wrap`, and call each of its jitted parts as `wrap(part)(...)`. A single solve on a CPU then
     makes a kernel of each part. They compile side by side, which shortens a first call by a fifth.
 
-    A function that `calls_lapack` fits no kernel. A CPU runs it one by one, since a factorization
-    of a whole group would keep `batched` to one thread.
+    A function that `calls_lapack` fits no one kernel, and is compiled in stretches. A CPU runs it
+    one by one, since a factorization of a whole group would keep `batched` to one thread.
 
     A function that `is_fallback` takes a result as its second argument and a flag as its last, and
     returns that result unless the flag is set. An accelerator spares the calls whose flag is not.
@@ -70,7 +75,7 @@ class Stage:
         self.calls_lapack, self.is_fallback = calls_lapack, is_fallback
         self.name, self.function, self.has_parts = name, function, has_parts
         self.jitted = jax.jit(function)
-        self.cut_up = jax.jit(in_stretches(self.jitted))
+        self.in_stretches = jax.jit(in_stretches(self.jitted))
 
     def __call__(self, problem: "Problem", *rest: Any) -> Any:
         return _over_grid(self._run, problem, *rest)
@@ -82,10 +87,10 @@ class Stage:
         # A black box runs on the host, so one problem at a time suits it on every platform.
         if not (problem.is_on_cpu or problem.has_black_box):
             return (grid.where_flagged if self.is_fallback else grid.all_at_once)(self.jitted)
+        if self.calls_lapack or self._is_long_and_slow(grid):
+            return grid.each(self.in_stretches if problem.structure.one_kernel else self.jitted)
         if grid.sizes:
             return grid.with_axes(self._of_batch(grid))
-        if self.calls_lapack:
-            return _call(self._cut_up(grid), grid.tree.unflatten(grid.leaves))
         if problem.is_on_cpu and _log.isEnabledFor(logging.INFO):
             self._explain(grid)
         wrap = as_kernel if problem.structure.one_kernel else lambda part: part
@@ -93,15 +98,16 @@ class Stage:
         return _call(whole, grid.tree.unflatten(grid.leaves))
 
     def _of_batch(self, grid: "_Grid") -> Any:
-        if self.calls_lapack:
-            return grid.one_by_one(self._cut_up(grid))
         is_long = self.has_parts and grid.shapes[0].start.size >= _FEWEST_FOR_PARTS
         if is_long and grid.obstacle(self.jitted) is None:
             return grid.one_by_one(functools.partial(self.function, wrap=as_kernel))
         return grid.in_turn(self.jitted)
 
-    def _cut_up(self, grid: "_Grid") -> Any:
-        return self.cut_up if grid.shapes[0].structure.one_kernel else self.jitted
+    def _is_long_and_slow(self, grid: "_Grid") -> bool:
+        """Whether its one kernel would be slow to compile, and save no noticeable time."""
+        problem = grid.shapes[0]
+        is_slow = problem.num_equalities**2 * problem.start.size >= _SLOW_ELIMINATION
+        return is_slow and not self.has_parts and grid.obstacle(self.jitted) is None
 
     def _explain(self, grid: "_Grid") -> None:
         if cause := grid.obstacle(self.jitted):
@@ -188,6 +194,12 @@ class _Grid(NamedTuple):
         if fits and isinstance(count, int) and fits_one_kernel(jax.jit(_hoisted), self.shapes[0]):
             return call_as_kernel(functools.partial(call_at, jitted), self.leaves, count=count)
         return self.one_by_one(functools.partial(call_as_kernel, jitted) if fits else jitted)
+
+    def each(self, function: Any) -> Any:
+        """The results of all calls on the batch axes, if there are any, made one at a time."""
+        if not self.sizes:
+            return _call(function, self.tree.unflatten(self.leaves))
+        return self.with_axes(self.one_by_one(function))
 
     def one_by_one(self, function: Any) -> Any:
         indices = jnp.arange(self.num_calls, dtype=jnp.int32)

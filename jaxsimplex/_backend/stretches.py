@@ -16,8 +16,19 @@ import jax
 from jax.extend import core
 
 from jaxsimplex._backend.kernel import can_hold, run_as_kernel, unsharded, with_stand_ins
-from jaxsimplex._primitives import CUSTOM_CALLS, LOOPS_AND_BRANCHES, VIEWS, bind, nested_jaxprs
+from jaxsimplex._primitives import (
+    CUSTOM_CALLS,
+    LOOPS_AND_BRANCHES,
+    VIEWS,
+    all_equations,
+    bind,
+    nested_jaxprs,
+)
 from jaxsimplex._pytrees import shapes_of
+
+# The time to compile a kernel grows faster than its length, and kernels compile side by side. So a
+# stretch is divided at this many operations. With far fewer, launches would take over again.
+_LONGEST_KERNEL = 600
 
 
 @dataclasses.dataclass(eq=False)
@@ -36,7 +47,13 @@ class _Operation:
 
     @functools.cached_property
     def fits(self) -> bool:
-        return can_hold(self.equation)
+        """A long loop stays whole, since it would pay for more launches at every turn."""
+        is_long_branch = self.equation.primitive.name == "cond" and self.length > _LONGEST_KERNEL
+        return can_hold(self.equation) and not is_long_branch
+
+    @functools.cached_property
+    def length(self) -> int:
+        return 1 + sum(map(length_of, nested_jaxprs(self.equation.params)))
 
     @functools.cached_property
     def is_view(self) -> bool:
@@ -48,7 +65,9 @@ class _Operation:
         if not self.fits and self.equation.primitive.name in LOOPS_AND_BRANCHES:
             params = {name: _with_bodies_cut(param) for name, param in params.items()}
         operands = [_read(value, known) for value in self.inputs]
-        known.update(zip(self.outputs, bind(self.equation.primitive, params, operands), strict=True))
+        known.update(
+            zip(self.outputs, bind(self.equation.primitive, params, operands), strict=True)
+        )
 
 
 def in_stretches(jitted: Any) -> Callable[..., Any]:
@@ -60,6 +79,11 @@ def in_stretches(jitted: Any) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(shapes), map(unsharded, results))
 
     return call
+
+
+def length_of(jaxpr: Any) -> int:
+    """How many operations it has, at any depth, apart from views."""
+    return sum(equation.primitive.name not in VIEWS for equation in all_equations(jaxpr))
 
 
 def _with_bodies_cut(param: Any) -> Any:
@@ -151,7 +175,18 @@ def _stretches(operations: list[_Operation]) -> list[list[_Operation]]:
         stretches[number].append(operation)
         for value in _stored(operation.inputs):
             first_reader[value] = max(first_reader.get(value, 0), number)
-    return [stretches[number][::-1] for number in sorted(stretches, reverse=True)]
+    in_order = (stretches[number][::-1] for number in sorted(stretches, reverse=True))
+    return [part for stretch in in_order for part in _short_parts(stretch)]
+
+
+def _short_parts(stretch: list[_Operation]) -> Iterator[list[_Operation]]:
+    start = length = 0
+    for place, operation in enumerate(stretch):
+        if place and length + operation.length > _LONGEST_KERNEL:
+            yield stretch[start:place]
+            start, length = place, 0
+        length += operation.length
+    yield stretch[start:]
 
 
 def _stored(values: Iterable[_Value]) -> Iterator[_Value]:
