@@ -9,10 +9,11 @@ saves most of the launches, and XLA compiles such kernels much sooner than their
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from jaxsimplex._backend.kernel import can_hold, run_as_kernel, unsharded, with_stand_ins
@@ -95,9 +96,9 @@ def _with_bodies_cut(param: Any) -> Any:
 
 
 def _run(body: Any, *arrays: Any) -> list[Any]:
-    operations: list[_Operation] = []
-    results = _list_operations(body, [_Value(given=array) for array in arrays], operations)
-    stretches = _stretches(_needed(operations, results))
+    listing = _Listing()
+    results = listing.add(body, [_Value(given=array) for array in arrays])
+    stretches = _stretches(_needed(list(listing.operations.values()), results))
     inputs = [_inputs_of(stretch) for stretch in stretches]
     handed_on = set(_stored(results)).union(*inputs)
     known: dict[_Value, Any] = {}
@@ -129,23 +130,44 @@ def _read(value: _Value, known: dict[_Value, Any]) -> Any:
     return known.get(value, value.given)
 
 
-def _list_operations(body: Any, inputs: list[_Value], found: list[_Operation]) -> list[_Value]:
-    """Add a jaxpr's operations to a list, with those of its calls, and return its results."""
-    jaxpr, constants = body.jaxpr, [_Value(given=constant) for constant in body.consts]
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+class _Listing:
+    """The operations of a jaxpr and of all that it calls, each one once.
 
-    def value_of(atom: Any) -> _Value:
-        return _Value(given=atom.val) if isinstance(atom, core.Literal) else values[atom]
+    XLA would merge two that are the same, but cannot see that across the edge of a kernel.
+    """
 
-    for equation in jaxpr.eqns:
-        operands = list(map(value_of, equation.invars))
+    def __init__(self) -> None:
+        self.operations: dict[Hashable, _Operation] = {}
+        self.literals: dict[Hashable, _Value] = {}
+
+    def add(self, body: Any, inputs: list[_Value]) -> list[_Value]:
+        """List the operations of a closed jaxpr, and return its results."""
+        jaxpr, constants = body.jaxpr, [_Value(given=constant) for constant in body.consts]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+        def value_of(atom: Any) -> _Value:
+            if not isinstance(atom, core.Literal):
+                return values[atom]
+            key = atom.aval, np.asarray(atom.val).tobytes()
+            return self.literals.setdefault(key, _Value(given=atom.val))
+
+        for equation in jaxpr.eqns:
+            results = self._results_of(equation, list(map(value_of, equation.invars)))
+            values.update(zip(equation.outvars, results, strict=True))
+        return list(map(value_of, jaxpr.outvars))
+
+    def _results_of(self, equation: Any, operands: list[_Value]) -> list[_Value]:
         if equation.primitive.name in ("jit", "closed_call", *CUSTOM_CALLS):
-            results = _list_operations(next(nested_jaxprs(equation.params)), operands, found)
-        else:
-            found.append(operation := _Operation(equation, operands))
-            results = operation.outputs = [_Value(operation) for _ in equation.outvars]
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(value_of, jaxpr.outvars))
+            return self.add(next(nested_jaxprs(equation.params)), operands)
+        key = (
+            object()
+            if equation.effects
+            else (equation.primitive, *equation.params.items(), *operands)
+        )
+        if key not in self.operations:
+            operation = self.operations[key] = _Operation(equation, operands)
+            operation.outputs = [_Value(operation) for _ in equation.outvars]
+        return self.operations[key].outputs
 
 
 def _needed(operations: list[_Operation], results: list[_Value]) -> list[_Operation]:

@@ -10,11 +10,15 @@ from jax import Array, lax
 from jaxsimplex._arrays import where
 
 
-def cholesky(matrix: Array, ridge: Array | float = 0) -> Array:
-    """The lower factor of a symmetric matrix with `ridge` added to its diagonal."""
-    matrix += where(jnp.eye(len(matrix), dtype=bool), ridge, jnp.zeros_like(matrix))
+def cholesky(matrix: Array, share: Array | float = 0, ridge: Array | float = 0) -> Array:
+    """The lower factor of a symmetric matrix, whose diagonal is raised by a share and a ridge.
+
+    The entries above its diagonal mean nothing. Clearing them would copy the matrix twice.
+    """
+    raised = matrix + share * jnp.abs(matrix) + ridge
+    matrix = where(jnp.eye(len(matrix), dtype=bool), raised, matrix)
     # LAPACK reads by columns. The transpose is the same matrix, and is already stored that way.
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return lax.linalg.cholesky_p.bind(matrix.T)
 
 
 def solve_factored(factor: Array, vector: Array) -> Array:

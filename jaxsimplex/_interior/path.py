@@ -426,10 +426,10 @@ class _Model:
         # Where nothing curves, the floor keeps the rounding of a slope from moving x by much.
         size = size_of(now.x)
         floor = (APART * start.slope_terms + epsilon(size) * start.gap / size) / size
-        extra = where(subspace.free, path.ridge * (jnp.diagonal(matrix) + floor), 1)
+        extra = where(subspace.free, path.ridge * floor, 1)
         if problem.structure.has_bounds or self.has_equalities:
             matrix = where(subspace.free[:, None] & subspace.free[None], matrix, 0)
-        self.factor = cholesky(matrix, extra)
+        self.factor = cholesky(matrix, path.ridge, extra[None])
 
     def minimum(
         self, offsets: list[Array], weights: list[Any]
@@ -469,7 +469,9 @@ def _quadratic(block: Block, pieces: Pieces, given: Any) -> tuple[Array | None, 
     mean = dz.total(jnp.multiply, slopes)
     # A level that is under a curve follows its pieces only in part.
     lift = shift if held_back is None else shift - held_back * mean
-    if along is None:
+    if len(dz.parts) == 2:  # The same sum as below, with half the work for each Hessian entry.
+        squares = diagonal[:1] * slopes[1:] * (dz.parts[0] - dz.parts[1]) ** 2
+    elif along is None:
         squares = dz.total(lambda dz, d: d * (dz - mean) ** 2, diagonal)
     else:
         squares = diagonal * dz.total(lambda dz, a: (dz - a * mean) ** 2, along)
