@@ -49,7 +49,7 @@ on_another_jax() {
     "$2" -m venv "$scratch/$1"
     PATH="$scratch/$1/bin:$PATH"
     pip install -q "${@:3}" -e '.[test]'
-    tests tests/test_{plain_forms,precision,table}.py
+    tests tests/test_{plain_forms,precision,stretches,table}.py
     some_tests -m '' tests/test_{habits,batching,kernel}.py
     tests -m '' tests/test_habits.py -k 'compile_nothing and with_jvp'
     tests -m '' tests/test_{devices,black_box}.py -k 'virtual_devices or one_call and float32'

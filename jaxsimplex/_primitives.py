@@ -229,7 +229,9 @@ CASTS = _names("bitcast_convert_type convert_element_type")
 # These cost nothing where they are used, and would cost memory if their results were stored.
 FREE = _names("broadcast_in_dim iota")
 # These cost next to nothing where their result is read, since they only rearrange entries.
-VIEWS = FREE | _names("convert_element_type copy reshape slice squeeze stop_gradient transpose")
+VIEWS = FREE | _names(
+    "convert_element_type copy reshape slice split squeeze stop_gradient transpose"
+)
 # Inside a linear function, a scaling keeps the zeros of one operand, and a sum those of all.
 SCALINGS, SUMS = _names("div mul"), _names("add add_any convert_element_type neg sub")
 

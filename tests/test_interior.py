@@ -666,7 +666,8 @@ def test_a_hoisting_loop_keeps_only_what_changes():
 
     A = np.arange(9.0).reshape(3, 3) / 9
     np.testing.assert_allclose(powers(A), A @ np.linalg.matrix_power(np.exp(A), 3))
-    *_, last = (equations := jax.make_jaxpr(powers)(A)).eqns
-    inside = [each.primitive.name for each in all_equations(last.params["body_jaxpr"])]
+    equations = jax.make_jaxpr(powers)(A)
+    (loop,) = (each for each in equations.eqns if each.primitive.name == "while")
+    inside = [each.primitive.name for each in all_equations(loop.params["body_jaxpr"])]
     assert "exp" not in inside
     assert [each.primitive.name for each in all_equations(equations)].count("dot_general") == 1

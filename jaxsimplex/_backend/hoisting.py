@@ -8,10 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend import core
 
 from jaxsimplex._arrays import Tree
+from jaxsimplex._backend.xla import packed_while
 from jaxsimplex._primitives import FREE, bind
 from jaxsimplex._pytrees import leaves_and_tree
 
@@ -22,7 +23,7 @@ def hoisting_while(
     first: Tree,
     identity: Array | None = None,
 ) -> Tree:
-    """`lax.while_loop`, with all that its step computes without the state done beforehand.
+    """`packed_while`, with all that its step computes without the state done beforehand.
 
     If the step closes over an `identity` matrix, products with that are left out too.
     """
@@ -55,7 +56,7 @@ def hoisting_while(
             run(equation, known)
         return tree.unflatten([value_of(atom, known) for atom in jaxpr.outvars])
 
-    return lax.while_loop(goes_on, rest_of_step, first)
+    return packed_while(goes_on, rest_of_step, first)
 
 
 def _without_identity(equation: Any, operands: list[Any], identity: Any) -> list[Array] | None:

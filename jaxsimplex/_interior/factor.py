@@ -1,6 +1,6 @@
 """Cholesky's factorization, by the platform's own library. A matrix that is not definite gives NaN.
 
-These calls are what keeps the method out of one CPU kernel. At its sizes that costs little.
+These calls keep the method out of one CPU kernel, so it is compiled in stretches between them.
 """
 
 import jax
