@@ -228,7 +228,7 @@ SLICES = _names("dynamic_slice rev slice")
 CASTS = _names("bitcast_convert_type convert_element_type")
 # These cost nothing where they are used, and would cost memory if their results were stored.
 FREE = _names("broadcast_in_dim iota")
-# These cost next to nothing where their result is read, since they only rearrange entries.
+# These do no arithmetic, so they cost next to nothing where their result is read.
 VIEWS = FREE | _names(
     "convert_element_type copy reshape slice split squeeze stop_gradient transpose"
 )

@@ -102,7 +102,8 @@ def _by_cuts_after_guess(
     """The cuts begin from x0, with the steps that the guess has left and with its point to beat."""
 
     def cut() -> Result:
-        # A guess keeps its space only for the polish, since a batch must store them all.
+        # The result holds the search space only if a polish follows. It has no flaw, or no cuts
+        # would be needed.
         if result.space is None:
             space, state = wrap(loop.start)(problem)
         else:

@@ -99,6 +99,20 @@ if not sys.argv[1:]:
     assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", compiled.as_text())
 
     assert abs(jax.jit(median, in_shardings=split)(np.arange(9.0)).x - 4) < 1e-3
+    # Inside a `shard_map` of one axis, the other still shards the samples.
+    grid = jax.make_mesh((1, 3), ("d", "e"), axis_types=(jax.sharding.AxisType.Auto,) * 2)
+
+    def median_and_one(rows):
+        def cost(x):
+            return jnp.abs(x[0] - rows[0]).sum() + (x[1] - 1) ** 2
+
+        return jaxsimplex.minimize(cost, jnp.zeros(2), method=jaxsimplex.Interior()).x[None]
+
+    specs = {"in_specs": jax.P("d"), "out_specs": jax.P("d"), "axis_names": {"d"}}
+    held = jax.device_put(data[None, :33, 0], jax.NamedSharding(grid, jax.P("d", "e")))
+    found = jax.jit(jax.shard_map(median_and_one, mesh=grid, check_vma=False, **specs))(held)
+    np.testing.assert_allclose(found, [[np.median(held), 1]], atol=1e-6)
+
     with jax.set_mesh(mesh):
         for mapped in (jaxsimplex.batched(jnp.sin), jax.jit(jaxsimplex.batched(jnp.sin))):
             np.testing.assert_allclose(mapped(data), np.sin(data), atol=1e-6)

@@ -139,6 +139,31 @@ def test_hubers_loss_where_the_residuals_are_far_beyond_its_bend(name, dtype):
 
 
 @slow
+@pytest.mark.parametrize(("quantile", "least_trend"), [(0.5, -np.inf), (0.9, -np.inf), (0.5, 0)])
+def test_x_stays_near_where_a_redundant_column_meets_a_timestamp(quantile, least_trend, dtype):
+    """The groups sum to the intercept. Far along that direction, a rounded x is no solution."""
+    rng = np.random.default_rng(0)
+    times, groups = rng.normal(size=(6, 150, 1)), rng.integers(8, size=(6, 150))
+    A = np.concatenate([1.75e9 + 1e6 * times, 0 * times + 1, np.eye(8)[groups]], 2).astype(dtype)
+    b = (40 + 3 * times[..., 0] + groups + rng.standard_t(2, groups.shape)).astype(dtype)
+
+    def loss(x, A, b):
+        residuals = b - A @ x
+        return (abs(residuals) / 2 + (quantile - 0.5) * residuals).sum()
+
+    def fit(A, b):
+        bounds = np.r_[least_trend, np.full(9, -np.inf)], None
+        return alone(loss, np.zeros(10, dtype), (A, b), bounds=bounds)
+
+    solution = jax.vmap(fit)(A, b)
+    assert solution.exact.all() and abs(solution.x).max() < 1e5
+    for x, rows, targets in zip(np.asarray(solution.x, float), A.astype(float), b, strict=True):
+        centred = np.c_[(rows[:, 0] - 1.75e9) / 1e6, rows[:, 2:]]
+        dual = linprog(-targets, A_eq=centred.T, b_eq=np.zeros(9), bounds=(quantile - 1, quantile))
+        assert loss(x, rows, targets) == pytest.approx(-dual.fun, by_precision(dtype, 1e-3, 1e-8))
+
+
+@slow
 def test_an_exact_huber_fit_has_the_derivative_of_least_squares():
     """Every residual is zero, where the path has a kink that the loss does not."""
     rng = np.random.default_rng(0)

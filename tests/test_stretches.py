@@ -1,4 +1,4 @@
-"""A function that is cut into kernels computes what it did whole, and no more than it must."""
+"""A function that is split into kernels computes what it did whole, and no more than it must."""
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,11 @@ def an_input_that_xla_drops(A):
 def arrays_that_no_kernel_holds(A):
     large = jnp.tile(A, (50, 50)).T[1:] * A[0, 0]
     noise = jax.random.uniform(jax.random.key(0), (5,), A.dtype)
-    return large.sum(0) / 99, lax.complex(A, A).conj().imag + noise[None], jnp.sin(A).astype(jnp.float16)
+    return (
+        large.sum(0) / 99,
+        lax.complex(A, A).conj().imag + noise[None],
+        jnp.sin(A).astype(jnp.float16),
+    )
 
 
 def signed_zeros(A):
@@ -124,7 +128,7 @@ def test_a_packed_loop_keeps_each_array_apart(dtype):
 
 
 @pytest.mark.parametrize(("method", "rows"), [(Interior(), 1), (None, 25)])
-def test_which_solves_are_cut_and_the_switch_for_that(method, rows, monkeypatch):
+def test_which_solves_are_split_and_the_switch_for_that(method, rows, monkeypatch):
     def count_kernels():
         def solve(A):
             options = {"method": method} if method else {}

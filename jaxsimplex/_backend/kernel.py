@@ -120,7 +120,7 @@ def call_as_kernel(jitted: Any, *args: Any, count: int = 0) -> Any:
 
 
 def run_as_kernel(function: Callable[..., list[Any]], arrays: Sequence[Any]) -> list[Any]:
-    """`function(*arrays)` as one kernel. It must fit as it is, and nothing may be sharded."""
+    """`function(*arrays)` as one kernel. It must need no stand-ins, and hold no sharded array."""
 
     @jax.jit
     def kernel(operands: list[Any]) -> Any:
@@ -128,8 +128,9 @@ def run_as_kernel(function: Callable[..., list[Any]], arrays: Sequence[Any]) -> 
         inner = [next(given) if x.size else jnp.zeros_like(x) for x in arrays]
         return function(*inner), lax.optimization_barrier(operands)
 
-    # XLA aborts on a kernel with a parameter that it has optimized out of use. So the kernel also
-    # returns them all, and barriers keep JAX and XLA from seeing that this is pointless.
+    # XLA aborts on a kernel with a parameter that it has optimized out of use, so the kernel also
+    # returns them all. The barrier in it keeps JAX from passing them around the kernel instead. The
+    # one before it keeps XLA from copying constants in, and the last keeps them from being dropped.
     results, unused = kernel(lax.optimization_barrier([x for x in arrays if x.size]))
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier((results, unused))[0]
@@ -195,7 +196,9 @@ def unsharded(array: Any) -> Any:
 
     A kernel cannot communicate between devices, so nothing inside it may be sharded.
     """
-    if jax.device_count() == 1 or array.size < 2 or jax.sharding.get_abstract_mesh().manual_axes:
+    mesh = jax.sharding.get_abstract_mesh()
+    is_local = mesh.manual_axes and mesh.manual_axes == mesh.axis_names
+    if jax.device_count() == 1 or array.size < 2 or is_local:
         return array
     places = lax.iota(np.int32, array.size).reshape(array.shape)
     return jnp.ravel(array).at[places].get(mode="promise_in_bounds")

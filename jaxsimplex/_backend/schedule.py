@@ -5,11 +5,11 @@ does them all at once. A CPU is much faster if it solves them one after another,
 kernel. So a `Stage` has its own batching rule, which gathers the axes of all enclosing `vmap`s into
 a `_Grid` of independent calls, and then lays that grid out for the platform:
 
-    an accelerator                     all at once, by `vmap`
-    the same, if few calls are needed  those few, gathered into groups
-    a CPU, if a call fits a kernel     one by one, in a loop that is part of the kernel
-    a CPU, if a call is slow anyway    one by one, each as a few kernels (see `stretches.py`)
-    a CPU otherwise                    in groups, which share the cost of launching each operation
+    an accelerator                         all at once, by `vmap`
+    the same, if few calls are needed      those few, gathered into groups
+    a CPU, if a call fits a kernel         one by one, in a loop that is part of the kernel
+    a CPU, with LAPACK or many equalities  one by one, each as a few kernels (see `stretches.py`)
+    a CPU otherwise                        in groups, which share the launch of each operation
 """
 
 import functools
@@ -42,9 +42,9 @@ _ACCELERATOR_GROUP_BYTES = 2**26
 # From this many variables on, a batch too runs its parts as separate kernels. At 100 that halves
 # the time to compile. With many fewer, their launches would be a noticeable share of a solve.
 _FEWEST_FOR_PARTS = 26
-# Equalities make the longest kernels, which compile a third sooner in stretches. The launches then
-# cost about 20 microseconds a call. That is hardly noticed if it takes this many multiplications to
-# eliminate the equalities, but would slow a solve with a single one by a third.
+# Equalities make the longest kernels, which compile sooner in stretches. The launches then cost
+# about 20 microseconds a call. That is hardly noticed if equalities² × variables, the work of their
+# elimination, is at least this. With much less, it would be a large share of the solve.
 _SLOW_ELIMINATION = 20_000
 
 _log = logging.getLogger("jaxsimplex")
@@ -87,7 +87,7 @@ class Stage:
         # A black box runs on the host, so one problem at a time suits it on every platform.
         if not (problem.is_on_cpu or problem.has_black_box):
             return (grid.where_flagged if self.is_fallback else grid.all_at_once)(self.jitted)
-        if self.calls_lapack or self._is_long_and_slow(grid):
+        if self.calls_lapack or self._has_many_equalities(grid):
             return grid.each(self.in_stretches if problem.structure.one_kernel else self.jitted)
         if grid.sizes:
             return grid.with_axes(self._of_batch(grid))
@@ -103,8 +103,8 @@ class Stage:
             return grid.one_by_one(functools.partial(self.function, wrap=as_kernel))
         return grid.in_turn(self.jitted)
 
-    def _is_long_and_slow(self, grid: "_Grid") -> bool:
-        """Whether its one kernel would be slow to compile, and save no noticeable time."""
+    def _has_many_equalities(self, grid: "_Grid") -> bool:
+        """Whether equalities make its one kernel slow to compile, and its launches negligible."""
         problem = grid.shapes[0]
         is_slow = problem.num_equalities**2 * problem.start.size >= _SLOW_ELIMINATION
         return is_slow and not self.has_parts and grid.obstacle(self.jitted) is None

@@ -1,9 +1,9 @@
 """Compile a function that fits no single CPU kernel as a few kernels, with library calls between.
 
 A factorization or a large product cannot be part of a kernel (see `kernel.py`), but the hundreds of
-small operations around it can. So the function's operations are sorted into *stretches*, which fit
-a kernel and do not, by turns. A loop that does not fit has its body cut up in the same way. That
-saves most of the launches, and XLA compiles such kernels much sooner than their operations apart.
+small operations around it can. So the function's operations are sorted into *stretches*: some that
+form a kernel, then some that cannot, and so on. A loop that fits no kernel has its body split
+likewise. That saves many launches, and the kernels compile sooner than their operations do apart.
 """
 
 import collections
@@ -48,7 +48,10 @@ class _Operation:
 
     @functools.cached_property
     def fits(self) -> bool:
-        """A long loop stays whole, since it would pay for more launches at every turn."""
+        """Whether it goes into a kernel. A long `cond` does not, so that its branches are split.
+
+        A long loop does, since it would otherwise pay for more launches at every turn.
+        """
         is_long_branch = self.equation.primitive.name == "cond" and self.length > _LONGEST_KERNEL
         return can_hold(self.equation) and not is_long_branch
 
@@ -64,7 +67,7 @@ class _Operation:
     def run(self, known: dict[_Value, Any]) -> None:
         params = self.equation.params
         if not self.fits and self.equation.primitive.name in LOOPS_AND_BRANCHES:
-            params = {name: _with_bodies_cut(param) for name, param in params.items()}
+            params = {name: _with_bodies_split(param) for name, param in params.items()}
         operands = [_read(value, known) for value in self.inputs]
         known.update(
             zip(self.outputs, bind(self.equation.primitive, params, operands), strict=True)
@@ -87,9 +90,9 @@ def length_of(jaxpr: Any) -> int:
     return sum(equation.primitive.name not in VIEWS for equation in all_equations(jaxpr))
 
 
-def _with_bodies_cut(param: Any) -> Any:
+def _with_bodies_split(param: Any) -> Any:
     if type(param) is tuple:
-        return tuple(map(_with_bodies_cut, param))
+        return tuple(map(_with_bodies_split, param))
     if not isinstance(param, core.ClosedJaxpr):
         return param
     return jax.make_jaxpr(functools.partial(_run, param))(*shapes_of(param.in_avals))
@@ -186,13 +189,16 @@ def _stretches(operations: list[_Operation]) -> list[list[_Operation]]:
     They are numbered from the end. Those with even numbers fit a kernel.
     """
     stretches = collections.defaultdict[int, list[_Operation]](list)
+    # The first stretch that reads each value, which is the one with the highest number.
     first_reader: dict[_Value, int] = {}
     next_effect = 0
     for operation in reversed(operations):
         number = max((first_reader.get(value, 0) for value in operation.outputs), default=0)
         if operation.equation.effects:  # Effects keep their order.
             number = max(number, next_effect)
-        number += number % 2 == operation.fits
+        is_kernel = number % 2 == 0
+        if is_kernel != operation.fits:
+            number += 1
         next_effect = number if operation.equation.effects else next_effect
         stretches[number].append(operation)
         for value in _stored(operation.inputs):

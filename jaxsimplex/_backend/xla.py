@@ -86,6 +86,7 @@ def packed_while(
     if platforms.traced_for() != platforms.CPU:
         return lax.while_loop(goes_on, step, first)
     leaves, tree = leaves_and_tree(first)
+    # A small array's kind is the name of its dtype. The large ones, which stay apart, have no name.
     kinds = [jnp.result_type(x).name if np.size(x) <= _LARGEST_PACKED else "" for x in leaves]
 
     def of_kind(kind: str, state: Tree) -> list[Array]:

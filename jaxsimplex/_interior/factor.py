@@ -10,13 +10,12 @@ from jax import Array, lax
 from jaxsimplex._arrays import where
 
 
-def cholesky(matrix: Array, share: Array | float = 0, ridge: Array | float = 0) -> Array:
-    """The lower factor of a symmetric matrix, whose diagonal is raised by a share and a ridge.
+def cholesky(matrix: Array, ridge: Array | float = 0) -> Array:
+    """The lower factor of a symmetric matrix with `ridge` added to its diagonal.
 
-    The entries above its diagonal mean nothing. Clearing them would copy the matrix twice.
+    The factor's entries above the diagonal mean nothing. No solve reads them, so they stay.
     """
-    raised = matrix + share * jnp.abs(matrix) + ridge
-    matrix = where(jnp.eye(len(matrix), dtype=bool), raised, matrix)
+    matrix += where(jnp.eye(len(matrix), dtype=bool), ridge, jnp.zeros_like(matrix))
     # LAPACK reads by columns. The transpose is the same matrix, and is already stored that way.
     return lax.linalg.cholesky_p.bind(matrix.T)
 

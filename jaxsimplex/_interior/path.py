@@ -53,6 +53,12 @@ _MOST_SETBACKS = 3
 # The Newton matrix gets this many roundings of its diagonal added, and this many times more after
 # each factorization that fails. With more at first, weak curvature would be drowned.
 _FIRST_RIDGE, _RIDGE_GROWTH = 4.0, 100.0
+# While the gap exceeds this share of the objective, flat directions are pulled back toward x0. With
+# a much smaller share, the pull would last long enough to spoil ill-conditioned fits.
+_WIDE_GAP = 0.5
+# Meanwhile the ridge is this many times as large. With much less, the rounding of the matrix would
+# outweigh the pull. With much more, it would hide directions that are weak but not flat.
+_WIDE_RIDGE = 16.0
 # Backtracking allows the Lagrangian to rise above its tangent by this share of what the Newton
 # matrix says, times two. At a half, it would refuse a whole step on a quadratic. At 1, steps that
 # gain nothing would pass.
@@ -426,10 +432,17 @@ class _Model:
         # Where nothing curves, the floor keeps the rounding of a slope from moving x by much.
         size = size_of(now.x)
         floor = (APART * start.slope_terms + epsilon(size) * start.gap / size) / size
-        extra = where(subspace.free, path.ridge * floor, 1)
+        # A wide start sends x far out and back, and along a flat direction it would stay out. So
+        # until the gap has narrowed, the ridge pulls toward x0 and not toward this iterate.
+        gap = _sum(map(jnp.multiply, now.slacks, multipliers), now.x)
+        is_wide = gap > _WIDE_GAP * jnp.abs(value) + smaller(start.least_scale, 1)
+        ridge = where(is_wide, _WIDE_RIDGE * path.ridge, path.ridge)
+        extra = where(subspace.free, ridge * (jnp.diagonal(matrix) + floor), 1)
+        away = now.x - space.within_bounds(problem.start)
+        self.pull = where(is_wide & subspace.free, extra * away, 0)
         if problem.structure.has_bounds or self.has_equalities:
             matrix = where(subspace.free[:, None] & subspace.free[None], matrix, 0)
-        self.factor = cholesky(matrix, path.ridge, extra[None])
+        self.factor = cholesky(matrix, extra)
 
     def minimum(
         self, offsets: list[Array], weights: list[Any]
@@ -445,7 +458,7 @@ class _Model:
         ]
         dx = subspace.lift(self.x) - self.x if self.has_equalities else jnp.zeros_like(self.x)
         gradient = subspace.reduce(gradient + self.linear(dx, shifts, offsets)[0][0])
-        descent = solve_factored(self.factor, gradient)
+        descent = solve_factored(self.factor, gradient + self.pull)
         dx -= subspace.lift_direction(descent)
         (_, changes), moves = self.linear(dx, shifts, offsets)
         # The move has changed the weights of inner levels, which then sink or rise accordingly.
@@ -469,7 +482,8 @@ def _quadratic(block: Block, pieces: Pieces, given: Any) -> tuple[Array | None, 
     mean = dz.total(jnp.multiply, slopes)
     # A level that is under a curve follows its pieces only in part.
     lift = shift if held_back is None else shift - held_back * mean
-    if len(dz.parts) == 2:  # The same sum as below, with half the work for each Hessian entry.
+    if len(dz.parts) == 2:
+        # For two pieces, Σ d (dz - mean)² is this one square, whose Hessian takes half the work.
         squares = diagonal[:1] * slopes[1:] * (dz.parts[0] - dz.parts[1]) ** 2
     elif along is None:
         squares = dz.total(lambda dz, d: d * (dz - mean) ** 2, diagonal)

@@ -102,8 +102,9 @@ def factored(
     penalties = where(is_tied, eps**_PENALTY_POWER * stiffer * scales.penalties, 0)
     rows = normals * jnp.sqrt(penalties)[None]
     matrix = hessian + dot(rows, rows.T)
+    rounding = _RIDGE * eps * jnp.abs(jnp.diagonal(matrix))
     ridge = _RIDGE * eps ** (1 + _PENALTY_POWER) / finer * floor
-    first = inverse_of_factor(cholesky(matrix, _RIDGE * eps, ridge[None]))
+    first = inverse_of_factor(cholesky(matrix, rounding + ridge))
 
     def without_rounding() -> Array:
         """In the first factor's coordinates, the matrix needs no ridge for its rounding."""

@@ -51,7 +51,7 @@ def start(problem: Problem) -> tuple[SearchSpace, State]:
 
 @jax.jit
 def start_in(problem: Problem, space: SearchSpace) -> State:
-    """The same state, for a space that is known and has no flaw."""
+    """The state that `start` gives, for a space that is already known and has no flaw."""
     x = space.within_bounds(problem.start)
     return _first_state(problem, space, x, verdicts.first_evidence(problem, space, x, None))
 
