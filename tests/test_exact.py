@@ -31,7 +31,14 @@ def assert_follows(solve, closed_form, data, is_exact=True):
     return solution
 
 
-@pytest.mark.parametrize("bounds", [None, (None, None), (-np.inf, None), (None, np.inf)])
+@pytest.mark.parametrize(
+    "bounds",
+    [None]
+    + [
+        pytest.param(bounds, marks=pytest.mark.slow)
+        for bounds in ((None, None), (-np.inf, None), (None, np.inf))
+    ],
+)
 def test_absent_bounds_are_infinite_ones(bounds, dtype):
     """Only the first two leave out the code for bounds."""
     c, options = np.array([2, -0.5, -3], dtype), {"bounds": bounds, "multipliers": True}
