@@ -57,7 +57,10 @@ class _Operation:
 
     @functools.cached_property
     def length(self) -> int:
-        return 1 + sum(map(length_of, nested_jaxprs(self.equation.params)))
+        """How many operations it is, with those that it calls, apart from views."""
+        bodies = nested_jaxprs(self.equation.params)
+        inner = (each for body in bodies for each in all_equations(body))
+        return 1 + sum(each.primitive.name not in VIEWS for each in inner)
 
     @functools.cached_property
     def is_view(self) -> bool:
@@ -83,11 +86,6 @@ def in_stretches(jitted: Any) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(shapes), map(unsharded, results))
 
     return call
-
-
-def length_of(jaxpr: Any) -> int:
-    """How many operations it has, at any depth, apart from views."""
-    return sum(equation.primitive.name not in VIEWS for equation in all_equations(jaxpr))
 
 
 def _with_bodies_split(param: Any) -> Any:

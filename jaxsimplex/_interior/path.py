@@ -194,13 +194,15 @@ def _step(
         )
     ]
     cones, bends = _cones(problem, blocks, now, are_live, lagrangian, of_pieces)
-    model = _Model(problem, space, blocks, now, live_y, cones, bends, start, path, value, identity)
+    gap = _sum(map(jnp.multiply, now.slacks, live_y), now.x)
+    model = _Model(
+        problem, space, blocks, now, live_y, cones, bends, start, path, value, gap, identity
+    )
 
     def gap_after(move: Iterate, share: Any) -> Array:
         parts = zip(now.slacks, move.slacks, live_y, move.multipliers, strict=True)
         return _sum(((s + share * ds) * (y + share * dy) for s, ds, y, dy in parts), now.x)
 
-    gap = _sum(map(jnp.multiply, now.slacks, live_y), now.x)
     count = larger(_sum((live.astype(gap.dtype) for live in are_live), gap), 1)
 
     def direction(turn: Array, last: _Direction) -> _Direction:
@@ -388,6 +390,7 @@ class _Model:
         start: Start,
         path: Path,
         value: Array,
+        gap: Array,
         basis: Array,
     ) -> None:
         self.space, self.blocks, self.cones, self.multipliers = space, blocks, cones, multipliers
@@ -434,7 +437,6 @@ class _Model:
         floor = (APART * start.slope_terms + epsilon(size) * start.gap / size) / size
         # A wide start sends x far out and back, and along a flat direction it would stay out. So
         # until the gap has narrowed, the ridge pulls toward x0 and not toward this iterate.
-        gap = _sum(map(jnp.multiply, now.slacks, multipliers), now.x)
         is_wide = gap > _WIDE_GAP * jnp.abs(value) + smaller(start.least_scale, 1)
         ridge = where(is_wide, _WIDE_RIDGE * path.ridge, path.ridge)
         extra = where(subspace.free, ridge * (jnp.diagonal(matrix) + floor), 1)
