@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxsimplex._interior.lifted import sites_by_function
-from jaxsimplex._interior.method import FEWEST_FREE
+from jaxsimplex._interior.method import may_begin
 from jaxsimplex._newton.guess import is_guessed
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Solution, Status
@@ -19,11 +19,15 @@ def log_compiling(problem: Problem) -> None:
     if not _log.isEnabledFor(logging.INFO):
         return
     _log.info("Compiling a solve of %d variables, by %s.", problem.start.size, _method_of(problem))
-    is_large = problem.start.size - problem.num_equalities >= FEWEST_FREE
-    if is_large and problem.structure.method.guesses and not is_guessed(problem):
+    if may_begin(problem) and not is_guessed(problem):
         for name, sites in sites_by_function(problem).items():
             if sites.obstacle:
                 _log.info("The interior-point guess cannot read %s, in %s.", sites.blame, name)
+
+
+def log_differentiating(problem: Problem) -> None:
+    """A solve that is differentiated may have another method than `log_compiling` has named."""
+    _log.info("Differentiating a solve that is made by %s.", _method_of(problem))
 
 
 def logged_call(jitted: Any, problem: Problem) -> Solution:

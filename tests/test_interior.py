@@ -514,6 +514,13 @@ def test_untidy_derivatives_are_right(kind, dtype):
 
 
 @slow
+def test_differentiation_chooses_it_as_refine_does(dtype):
+    """A plain solve of these is by the cuts, after which the polish verifies only about half."""
+    errors, solutions = derivatives.errors("far columns in any unit", 30, 16, 3, dtype.name)
+    assert solutions.exact.all() and np.all(errors <= derivatives.TOLERANCES[dtype.name])
+
+
+@slow
 def test_in_float32_arithmetic_it_solves_and_claims_no_exactness():
     solution = prox(l1, TARGET.astype(np.float32), method=Interior(), dtype=np.float32)
     assert_solved(solution, np.sum((shrunk(TARGET) - TARGET) ** 2) / 2 + 3)

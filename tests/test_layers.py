@@ -10,7 +10,7 @@ SOURCES = {
 }
 # Each may import those before it.
 LAYERS = """_pytrees _sources _primitives _arrays _backend _solution rates _program _problem _result
-_simplex _newton _interior _solve _derivatives _batched _arguments _log _dispatch _minimize
+_simplex _newton _interior _solve _log _derivatives _batched _arguments _dispatch _minimize
 _stepwise _optax plot __init__""".split()  # noqa: SIM905
 
 

@@ -53,6 +53,17 @@ def test_a_batch_says_when_it_needs_cuts(said):
     assert second[-1] == "All 2 problems have ended."
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
+def test_it_names_the_method_of_a_solve_that_is_differentiated(said):
+    def value(target):
+        return minimize(lambda x: jnp.abs(x - target).sum(), np.zeros(31)).value
+
+    plain, differentiated, *_ = said(lambda: jax.eval_shape(jax.grad(value), np.ones(31)))
+    assert plain.endswith("by cuts.")
+    assert differentiated.startswith("Differentiating a solve that is made by the interior-point")
+
+
 @pytest.mark.usefixtures("on_cpu")
 def test_it_blames_the_users_own_line(said):
     @jax.jit

@@ -21,6 +21,8 @@ from jax.flatten_util import ravel_pytree
 from jaxsimplex._arrays import select, where
 from jaxsimplex._derivatives import pieces, ties
 from jaxsimplex._derivatives.certificate import from_certificate
+from jaxsimplex._interior.method import as_refined
+from jaxsimplex._log import log_differentiating
 from jaxsimplex._problem.black_box import NO_DERIVATIVE
 from jaxsimplex._problem.precision import as_given, packed, unpacked, work_on
 from jaxsimplex._problem.problem import Problem
@@ -55,14 +57,12 @@ def solve_differentiably(problem: Problem) -> Solution:
 def _solution(problem: Problem) -> Solution:
     if not (problem.structure.multipliers or problem.structure.refine):
         return summarize(problem, solve(problem))
-    result, _, multipliers = _solve_with_system(problem, problem.structure.refine)
+    result, _, multipliers = _solve_with_system(problem)
     return summarize(problem, result, multipliers)
 
 
-def _solve_with_system(
-    problem: Problem, refines: bool
-) -> tuple[Result, System, Multipliers | None]:
-    """The result, polished if it `refines`; its system; and its multipliers, if they are wanted."""
+def _solve_with_system(problem: Problem) -> tuple[Result, System, Multipliers | None]:
+    """The result, polished for `refine`; its system; and its multipliers, if they are wanted."""
     system: Any
     if problem.structure.is_interior:
         result = refined = solve(problem.with_structure(certify=True))
@@ -80,7 +80,7 @@ def _solve_with_system(
             has_weights, of_solution, from_certificate(problem, space, basis, result)
         )
     unmoved = result._replace(is_exact=result.is_exact & refined.is_exact)
-    return refined if refines else unmoved, system, multipliers
+    return refined if problem.structure.refine else unmoved, system, multipliers
 
 
 def _kind_of(problem: Problem) -> Any:
@@ -96,11 +96,14 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solu
         return solution, jax.tree.map(_zero_tangent, solution)
     if problem.has_black_box:
         raise TypeError(NO_DERIVATIVE)
-    return _solution_and_tangent(problem, changes)
+    # If x were not refined, what the user computes from it would be differentiated off the
+    # solution.
+    return _solution_and_tangent(as_refined(problem), changes)
 
 
 @jax.jit
 def _solution_and_tangent(problem: Problem, changes: dict[int, Array]) -> tuple[Solution, Solution]:
+    log_differentiating(problem)
     solution, known = work_on(_solve_and_keep, lax.stop_gradient(problem))
 
     def outputs_of(parameters: dict[int, Array]) -> _Outputs:
@@ -125,9 +128,7 @@ _with_derivative_of.defjvp(lambda primals, tangents: (_with_derivative_of(*prima
 
 
 def _solve_and_keep(problem: Problem) -> tuple[Solution, Any]:
-    # If x were not refined, what the user computes from it would be differentiated off the
-    # solution.
-    result, system, multipliers = _solve_with_system(problem, refines=True)
+    result, system, multipliers = _solve_with_system(problem)
     known = system, _Outputs(result.x, result.value, multipliers)
     return summarize(problem, result, multipliers), packed(problem, known)
 

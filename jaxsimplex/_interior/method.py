@@ -14,7 +14,7 @@ from jaxsimplex._pytrees import device_of
 
 # With fewer free variables, the default method never begins with the interior-point guess. The
 # alternatives are then faster on a CPU, compile sooner, and have the polish to fall back on.
-FEWEST_FREE = 26
+_FEWEST_FREE = 26
 
 
 class _Sizes(NamedTuple):
@@ -32,7 +32,7 @@ class _Sizes(NamedTuple):
 
 _ON_A_CPU = _Sizes(piecewise_linear=64, smooth=100, quadratic=300, linear=75)
 # A GPU is quick at matrix products, and slow at the many small steps of the alternatives.
-_ON_A_GPU = _ON_A_CPU._replace(piecewise_linear=FEWEST_FREE, quadratic=100, linear=40)
+_ON_A_GPU = _ON_A_CPU._replace(piecewise_linear=_FEWEST_FREE, quadratic=100, linear=40)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,9 +49,8 @@ class Interior:
 
 def with_guess_chosen(problem: Problem) -> Problem:
     """The problem, marked `is_interior` if it is to begin with this guess."""
-    structure, num_free = problem.structure, problem.start.size - problem.num_equalities
-    may_begin = num_free >= FEWEST_FREE and structure.method.guesses and not structure.history
-    if not (may_begin or structure.only_guess):
+    structure = problem.structure
+    if not (may_begin(problem) or structure.only_guess):
         return problem
     for name, program in functions.convex_programs(problem).items():
         signs = tuple(map(sign_of, problem.parameters.captured[name]))
@@ -61,7 +60,27 @@ def with_guess_chosen(problem: Problem) -> Problem:
         problem = problem.with_structure(**{name: noted})
     if structure.only_guess:
         _check_is_readable(problem)
-    return problem.with_structure(is_interior=structure.only_guess or _is_faster(problem, num_free))
+    return problem.with_structure(is_interior=structure.only_guess or _is_faster(problem))
+
+
+def as_refined(problem: Problem) -> Problem:
+    """The problem as if `refine=True` had been given, which may favour this guess.
+
+    Differentiation implies that option, but is not known of until the first choice has been made.
+    """
+    problem = problem.with_structure(refine=True)
+    is_interior = problem.structure.is_interior or (may_begin(problem) and _is_faster(problem))
+    return problem.with_structure(is_interior=is_interior)
+
+
+def may_begin(problem: Problem) -> bool:
+    """Whether its size and options allow the default method to begin with this guess."""
+    structure = problem.structure
+    return _num_free(problem) >= _FEWEST_FREE and structure.method.guesses and not structure.history
+
+
+def _num_free(problem: Problem) -> int:
+    return problem.start.size - problem.num_equalities
 
 
 def _check_is_readable(problem: Problem) -> None:
@@ -74,12 +93,12 @@ def _check_is_readable(problem: Problem) -> None:
             )
 
 
-def _is_faster(problem: Problem, num_free: int) -> bool:
+def _is_faster(problem: Problem) -> bool:
     """Whether the guess can read the problem, and is likely to beat the other methods on it."""
     sites = sites_by_function(problem)
     if any(each.obstacle or each.has_plain_norms for each in sites.values()):
         return False
-    forms, sizes = problem.forms, _sizes_for(problem)
+    forms, sizes, num_free = problem.forms, _sizes_for(problem), _num_free(problem)
     # A row such as `abs(u) - 1` has two pieces, and the active-set guess takes it as two rows. A
     # sum of kinks has too many for that.
     in_rows = (m for block in blocks_of(problem) for m in block.members if m[0] == "constraints")
