@@ -50,7 +50,7 @@ def is_split_by_xla(equation: Any) -> bool:
     if name not in (*_REDUCTIONS, "dot_general") or equation.outvars[0].aval.ndim:
         return False
     dtype = equation.outvars[0].aval.dtype
-    return all(a.ndim == 1 and a.size in _SPLIT_LENGTHS and a.dtype == dtype for a in avals)
+    return all(a.size in _SPLIT_LENGTHS and a.size in a.shape and a.dtype == dtype for a in avals)
 
 
 def stand_in_for(equation: Any) -> Callable[..., list[Array]] | None:
@@ -124,7 +124,7 @@ def _reduction(equation: Any, operand: Array) -> list[Array]:
 @functools.partial(jax.jit, static_argnums=0)
 def _reduce_as_pair(name: str, *operands: Array) -> Array:
     """XLA does not split a reduction of two arrays. The second here changes nothing."""
-    vector = functools.reduce(lax.mul, operands)
+    vector = functools.reduce(lax.mul, map(jnp.ravel, operands))
     combine, neutral = _REDUCTIONS.get(name, lax.add), _neutral(name, vector.dtype)
     pair, starts = (vector, lax.full_like(vector, neutral)), (neutral, neutral)
     return combine(*lax.reduce(pair, starts, lambda a, b: tuple(map(combine, a, b)), (0,)))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
-from jaxsimplex._arrays import Tree
+from jaxsimplex._arrays import Tree, select
 from jaxsimplex._backend import platforms
 from jaxsimplex._pytrees import leaves_and_tree
 
@@ -85,16 +85,29 @@ def packed_while(
     """
     if platforms.traced_for() != platforms.CPU:
         return lax.while_loop(goes_on, step, first)
-    leaves, tree = leaves_and_tree(first)
+    pack, unpack = _packing(first)
+
+    def packed_step(packs: dict[str, Any]) -> dict[str, Any]:
+        return pack(step(unpack(packs)))
+
+    return unpack(lax.while_loop(lambda packs: goes_on(unpack(packs)), packed_step, pack(first)))
+
+
+def packed_select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`select` between two states of a `packed_while`, as a few operations and not dozens."""
+    pack, unpack = _packing(if_true)
+    return unpack(select(condition, pack(if_true), pack(if_false)))
+
+
+def _packing(like: Tree) -> tuple[Callable[[Tree], dict[str, Any]], Callable[[Any], Tree]]:
+    leaves, tree = leaves_and_tree(like)
     # A small array's kind is the name of its dtype. The large ones, which stay apart, have no name.
     kinds = [jnp.result_type(x).name if np.size(x) <= _LARGEST_PACKED else "" for x in leaves]
 
     def of_kind(kind: str, state: Tree) -> list[Array]:
         return [x for x, own in zip(jax.tree.leaves(state), kinds, strict=True) if own == kind]
 
-    unravels = {
-        kind: ravel_pytree(of_kind(kind, first))[1] for kind in dict.fromkeys(kinds) if kind
-    }
+    unravels = {kind: ravel_pytree(of_kind(kind, like))[1] for kind in dict.fromkeys(kinds) if kind}
 
     def pack(state: Tree) -> dict[str, Any]:
         vectors = {kind: ravel_pytree(of_kind(kind, state))[0] for kind in unravels}
@@ -104,10 +117,7 @@ def packed_while(
         parts = {kind: iter(unravels[kind](own) if kind else own) for kind, own in packs.items()}
         return tree.unflatten([next(parts[kind]) for kind in kinds])
 
-    def packed_step(packs: dict[str, Any]) -> dict[str, Any]:
-        return pack(step(unpack(packs)))
-
-    return unpack(lax.while_loop(lambda packs: goes_on(unpack(packs)), packed_step, pack(first)))
+    return pack, unpack
 
 
 @custom_vmap

@@ -25,5 +25,6 @@ def solve_factored(factor: Array, vector: Array) -> Array:
 
 
 def inverse_of_factor(factor: Array) -> Array:
+    """It is solved for as its transpose, so that LAPACK's columns need no rearranging."""
     identity = jnp.eye(len(factor), dtype=factor.dtype)
-    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, identity.T, lower=True, transpose_a=True).T

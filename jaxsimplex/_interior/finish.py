@@ -204,7 +204,7 @@ def _round(
     if wants_least:
         # The step that cancels this slope is minus the least multipliers that act as y does.
         sides.append((dot(normals, y), 0 * y))
-    (step, *others), has_converged = solve_steps(
+    (step, *others), num_corrections, has_converged = solve_steps(
         hessian, normals, inverse_factor, penalties, scales, sides
     )
     gap_terms = dot(jnp.abs(y), dot(jnp.abs(x), jnp.abs(normals)))
@@ -264,7 +264,7 @@ def _round(
     is_settled &= jnp.all(jnp.abs(slope) <= residual * (terms - of_curvature) + eps * of_curvature)
 
     point = TiePoint(
-        x, choices, y, penalties, inverse_factor, step.num_made, is_balanced, is_verified
+        x, choices, y, penalties, inverse_factor, num_corrections, is_balanced, is_verified
     )
     found = Findings(
         point=point,

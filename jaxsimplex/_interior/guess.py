@@ -17,8 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsimplex._arrays import dot, epsilon, larger, ratio, select, where
+from jaxsimplex._arrays import dot, epsilon, larger, ratio, where
 from jaxsimplex._backend.hoisting import hoisting_while
+from jaxsimplex._backend.xla import packed_select
 from jaxsimplex._interior.cones import cone_of
 from jaxsimplex._interior.finish import Findings, Finish, finish, no_findings
 from jaxsimplex._interior.lifted import (
@@ -104,7 +105,7 @@ def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attem
         found, more = finish(problem, space, all_blocks, equalities, first, left)
         # With room, the path has already found the least multipliers that have the right signs.
         found = found._replace(is_inflated=found.is_inflated & (last.num_misses == 0))
-        found = select(earlier.point.is_balanced & ~found.point.is_verified, earlier, found)
+        found = packed_select(earlier.point.is_balanced & ~found.point.is_verified, earlier, found)
         return path, found, num_rounds + more, count + 1
 
     def goes_on(carry: tuple[Path, Findings, Array, Array]) -> Array:
@@ -136,7 +137,7 @@ def _attempt(problem: Problem, space: SearchSpace, equalities: Any, last: _Attem
 @jax.jit
 def interior_guess(problem: Problem, space: SearchSpace, is_wanted: Array) -> Guess:
     all_blocks, x = blocks_of(problem, with_equalities=True), space.within_bounds(problem.start)
-    to_solved, equalities = solved_equalities(space)
+    to_solved, equalities = solved_equalities(problem, space)
     none = jnp.int32(0)
     end = hoisting_while(
         lambda last: last.may_restart,

@@ -5,11 +5,11 @@ on each other, so it is not factored as it stands. Each tie gets a large penalty
 corrections remove the error that the penalties leave.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxsimplex._arrays import (
     dot,
@@ -20,6 +20,7 @@ from jaxsimplex._arrays import (
     smaller,
     where,
 )
+from jaxsimplex._backend.platforms import CPU, traced_for
 from jaxsimplex._interior.factor import cholesky, inverse_of_factor
 from jaxsimplex._interior.ties import (
     Corrections,
@@ -115,6 +116,15 @@ def factored(
     return lax.cond(sharpenings.sum() > 0, without_rounding, lambda: first), penalties
 
 
+class Step(NamedTuple):
+    """A solution of Newton's system. Its fields are those of `Corrections`."""
+
+    slope: Array
+    gap: Array
+    total: tuple[Array, Array]
+    without_drift: tuple[Array, Array]
+
+
 def solve_steps(
     hessian: Array,
     normals: Array,
@@ -122,8 +132,8 @@ def solve_steps(
     penalties: Array,
     scales: Scales,
     sides: list[tuple[Array, Array]],
-) -> tuple[list[Corrections], Array]:
-    """The step for each slope and gaps; and whether the solve converges in gaps, and in slopes.
+) -> tuple[list[Step], Array, Array]:
+    """A step for each side; the corrections made; and whether those converge in gaps, and slopes.
 
     That is tested on one more system, whose solution is a generic move. The step's own right side
     is mere rounding at the end, and would show nothing.
@@ -132,8 +142,9 @@ def solve_steps(
     def push(dx: Array) -> tuple[Array, Array]:
         return dot(dx, hessian), dot(dx, normals)
 
-    generic = push(generic_weights(scales.units) * scales.units)
-    slopes, gaps = map(jnp.stack, zip(*sides, generic, strict=True))
+    def pull(dy: Array) -> Array:
+        return dot(dy, normals.T)
+
     noise = resolution.noise(hessian)
     slope_noise = noise * (dot(jnp.abs(hessian), scales.units) + scales.span / scales.units)
     gap_noise = where(penalties > 0, noise * dot(scales.units, jnp.abs(normals)), jnp.inf)
@@ -142,20 +153,30 @@ def solve_steps(
         # If the Hessian is ill-conditioned, a slope that is only rounding may leave x far off.
         limits = gap_noise, slope_noise, resolution.balance(hessian) * scales.units
         gaps, slopes, moves = (
-            jnp.all(jnp.abs(left[-1]) <= most)
+            jnp.all(jnp.abs(jnp.atleast_2d(left)[0]) <= most)
             for left, most in zip((now.gap, now.slope, now.revision), limits, strict=True)
         )
         return jnp.stack([gaps, slopes & moves])
 
-    def goes_on(now: Corrections) -> Array:
-        # The drift is read from the last correction, so that must come after the others converged.
-        return (now.num_made < 3) | (~converged(now).all() & (now.num_made < _MOST_CORRECTIONS))
+    def solve(first: tuple[Array, Array], side: tuple[Array, Array]) -> tuple[Any, Array]:
+        """The generic system comes first, and the others get as many corrections as it took."""
+        count, has_converged = first
 
-    def pull(dy: Array) -> Array:
-        return dot(dy, normals.T)
+        def goes_on(now: Corrections) -> Array:
+            # The drift is read from the last correction, which must follow those that converged.
+            is_due = ~converged(now).all() & (now.num_made < _MOST_CORRECTIONS)
+            return (now.num_made < jnp.maximum(count, 3)) | (is_due & (count == 0))
 
-    def row(place: int) -> Corrections:
-        return jax.tree.map(lambda array: array[place] if array.ndim else array, end)
+        own_penalties = jnp.broadcast_to(penalties, side[1].shape)
+        end = solve_ties(inverse_factor, own_penalties, push, pull, *side, goes_on)
+        first = end.num_made, where(count == 0, converged(end), has_converged)
+        return first, jnp.concatenate([end.slope, end.gap, *end.total, *end.without_drift], -1)
 
-    end = solve_ties(inverse_factor, penalties[None], push, pull, slopes, gaps, goes_on)
-    return list(map(row, range(len(sides)))), converged(end)
+    generic = push(generic_weights(scales.units) * scales.units)
+    rows = tuple(map(jnp.stack, zip(generic, *sides, strict=True)))
+    none = jnp.int32(0), jnp.zeros(2, bool)
+    # A CPU is quicker at a few products with one row than at one with a few, and compiles sooner.
+    in_turn = traced_for() == CPU
+    (count, has_converged), steps = lax.scan(solve, none, rows) if in_turn else solve(none, rows)
+    _, unravel = ravel_pytree(Step(*generic, generic, generic))
+    return list(map(unravel, steps[1:])), count, has_converged

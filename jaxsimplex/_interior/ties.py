@@ -22,7 +22,7 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import dot, take_rows, where
 from jaxsimplex._interior.cones import lengths
-from jaxsimplex._interior.lifted import BOUNDS, MAXIMUM, NORM, Block, Pieces, run_lifted
+from jaxsimplex._interior.lifted import BOUNDS, EQUALITIES, MAXIMUM, NORM, Block, Pieces, run_lifted
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.space import SearchSpace
 
@@ -92,7 +92,7 @@ def tied_lagrangian(
 
     def at_site(block: Block, pieces: Pieces, given: Any) -> tuple[Array | None, Array]:
         (is_leading, is_tied), shift = given
-        pieces = pieces.finite()
+        pieces = pieces if block.kind == EQUALITIES else pieces.finite()
         if block.kind == NORM:
             assert pieces.square is not None
             is_zero = is_tied[:1]
@@ -115,7 +115,9 @@ def tied_lagrangian(
     return value + dot(weights, all_gaps), all_gaps
 
 
-def solved_equalities(space: SearchSpace) -> tuple[Array | None, Callable[[Array], Array]]:
+def solved_equalities(
+    problem: Problem, space: SearchSpace
+) -> tuple[Array | None, Callable[[Array], Array]]:
     """A matrix that solves the user's equalities for their basic variables, and those new rows.
 
     They are what is tied, since they are independent and far better conditioned.
@@ -127,14 +129,13 @@ def solved_equalities(space: SearchSpace) -> tuple[Array | None, Callable[[Array
     square = take_rows(take_rows(matrix, subspace.sources).T, subspace.columns).T
     is_used, identity = subspace.sources >= 0, jnp.eye(len(square), dtype=matrix.dtype)
     to_solved = jnp.linalg.solve(where(is_used[:, None] & is_used[None], square, identity), sources)
-    # The subspace has taken variables with equal bounds for constants, and has no slopes by them.
-    is_pinned = space.lower == space.upper
-
-    def rows(x: Array) -> Array:
-        of_pinned = dot(to_solved, dot(matrix, where(is_pinned, x - space.lower, 0)))
-        return dot(subspace.basic_selector + subspace.slopes, x) - subspace.offsets + of_pinned
-
-    return to_solved, rows
+    slopes, pinned = subspace.basic_selector + subspace.slopes, jnp.zeros_like(space.lower)
+    if problem.structure.has_bounds:
+        # The subspace takes variables with equal bounds for constants, and has no slopes by them.
+        is_pinned = space.lower == space.upper
+        slopes = where(is_pinned[None], dot(to_solved, matrix), slopes)
+        pinned = where(is_pinned, space.lower, pinned)
+    return to_solved, lambda x: dot(slopes, x - pinned) - subspace.offsets
 
 
 class Corrections(NamedTuple):

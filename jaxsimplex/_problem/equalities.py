@@ -26,7 +26,8 @@ from jaxsimplex._arrays import (
     where,
     with_entry,
 )
-from jaxsimplex._backend.bits import argmax
+from jaxsimplex._backend.bits import rough_argmax
+from jaxsimplex._backend.xla import once
 from jaxsimplex._problem import data, functions
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._problem.tolerances import DATA_ROUNDINGS, size_of
@@ -233,8 +234,9 @@ def _eliminate(
         is_clear = magnitudes > least_pivot(epsilon(matrix)) * terms[:, :-1]
         is_candidate = is_open[:, None] & is_clear
         scores = jnp.where(is_candidate, scores, 0).ravel()
-        place = argmax(scores)
-        return _pivoted(now, step, first + place // size, place % size, entry(scores, place) > 0)
+        place, width = rough_argmax(scores), np.int32(size)
+        row, column = first + lax.div(place, width), lax.rem(place, width)
+        return _pivoted(now, step, row, column, once(entry(scores, place)) > 0)
 
     sizes = jnp.concatenate([jnp.abs(matrix), rhs_sizes[:, None]], axis=1)
     start = _Tableau(
