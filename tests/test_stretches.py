@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 from jaxsimplex import Interior, minimize
+from jaxsimplex._backend.packing import packed_select, packed_while
 from jaxsimplex._backend.stretches import in_stretches
-from jaxsimplex._backend.xla import packed_while
 from jaxsimplex._primitives import all_equations
 from tests.helpers import by_precision
 
@@ -125,6 +125,9 @@ def test_a_packed_loop_keeps_each_array_apart(dtype):
     for name, array in first.items():
         right = {"count": np.int32(3), "flags": ~first["flags"]}.get(name, 8 * array)
         np.testing.assert_array_equal(last[name], right, strict=True)
+        for is_last, chosen in ((True, right), (False, array)):
+            selected = packed_select(jnp.array(is_last), last, jax.tree.map(jnp.asarray, first))
+            np.testing.assert_array_equal(selected[name], chosen, strict=True)
 
 
 @pytest.mark.parametrize(("method", "rows"), [(Interior(), 1), (None, 25)])

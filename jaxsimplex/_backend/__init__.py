@@ -4,6 +4,6 @@
 - `schedule`: how a batch of solves is laid out on a CPU and on an accelerator.
 - `kernel` and `stand_ins`: compiling a whole solve into one CPU kernel.
 - `stretches`: compiling a solve as a few such kernels, with library calls between them.
-- `hoisting`: loops that do their invariant work once.
+- `hoisting` and `packing`: loops that do their invariant work once, and hold few arrays.
 - `xla`, `bits` and `linalg`: replacements for operations that XLA compiles badly.
 """

@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxsimplex._arrays import Tree
-from jaxsimplex._backend.xla import packed_while
+from jaxsimplex._backend.packing import packed_while
 from jaxsimplex._primitives import FREE, bind
 from jaxsimplex._pytrees import leaves_and_tree
 

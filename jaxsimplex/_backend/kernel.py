@@ -138,19 +138,22 @@ def run_as_kernel(function: Callable[..., list[Any]], arrays: Sequence[Any]) -> 
 
 def can_hold(equation: Any) -> bool:
     """Whether an equation, with all that it calls, can be part of a kernel."""
-    bodies = (getattr(body, "jaxpr", body) for body in nested_jaxprs(equation.params))
-    return _is_supported(equation) and not any(map(_first_unsupported, bodies))
+    return not _unsupported_in(equation)
+
+
+def _unsupported_in(equation: Any) -> list[Any]:
+    for body in nested_jaxprs(equation.params):
+        if inner := _first_unsupported(getattr(body, "jaxpr", body)):
+            return [equation, *inner]
+    return [] if _is_supported(equation) else [equation]
 
 
 def _first_unsupported(jaxpr: Any) -> list[Any]:
     """The first equation that a kernel cannot hold, after the calls that it is in; or nothing."""
     if jaxpr not in _fitting:
         for equation in jaxpr.eqns:
-            for body in nested_jaxprs(equation.params):
-                if inner := _first_unsupported(getattr(body, "jaxpr", body)):
-                    return [equation, *inner]
-            if not _is_supported(equation):
-                return [equation]
+            if nested := _unsupported_in(equation):
+                return nested
         _fitting.add(jaxpr)
     return []
 

@@ -15,6 +15,7 @@ gives the n × n Hessian of the program that has those quadratics.
     lifted    runs the functions with something else in the place of those kinks
     cones     the algebra of slacks and multipliers
     start     the first iterate
+    model     the quadratic in x alone whose minimum is a Newton step
     path      Mehrotra's method, which follows the central path to near the solution
     ties      the smooth problem that is left once the active pieces are known
     finish    Newton's method on that, which ends on the exact solution; `tie_system` solves a step

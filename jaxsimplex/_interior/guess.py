@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxsimplex._arrays import dot, epsilon, larger, ratio, where
 from jaxsimplex._backend.hoisting import hoisting_while
-from jaxsimplex._backend.xla import packed_select
+from jaxsimplex._backend.packing import packed_select
 from jaxsimplex._interior.cones import cone_of
 from jaxsimplex._interior.finish import Findings, Finish, finish, no_findings
 from jaxsimplex._interior.lifted import (

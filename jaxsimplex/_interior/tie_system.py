@@ -151,6 +151,7 @@ def solve_steps(
 
     def converged(now: Corrections) -> Array:
         # If the Hessian is ill-conditioned, a slope that is only rounding may leave x far off.
+        # Where the systems are solved together, the generic one is the first row.
         limits = gap_noise, slope_noise, resolution.balance(hessian) * scales.units
         gaps, slopes, moves = (
             jnp.all(jnp.abs(jnp.atleast_2d(left)[0]) <= most)
@@ -173,8 +174,8 @@ def solve_steps(
         return first, jnp.concatenate([end.slope, end.gap, *end.total, *end.without_drift], -1)
 
     generic = push(generic_weights(scales.units) * scales.units)
-    rows = tuple(map(jnp.stack, zip(generic, *sides, strict=True)))
-    none = jnp.int32(0), jnp.zeros(2, bool)
+    slopes, gaps = map(jnp.stack, zip(generic, *sides, strict=True))
+    rows, none = (slopes, gaps), (jnp.int32(0), jnp.zeros(2, bool))
     # A CPU is quicker at a few products with one row than at one with a few, and compiles sooner.
     in_turn = traced_for() == CPU
     (count, has_converged), steps = lax.scan(solve, none, rows) if in_turn else solve(none, rows)
