@@ -45,6 +45,8 @@ class _Operation:
     equation: Any
     inputs: list[_Value]
     outputs: list[_Value] = dataclasses.field(default_factory=list)
+    # A loop or a branch outside the kernels needs its operands stored, even if they are views.
+    must_be_stored: bool = False
 
     @functools.cached_property
     def fits(self) -> bool:
@@ -62,10 +64,10 @@ class _Operation:
         inner = (each for body in bodies for each in all_equations(body))
         return 1 + sum(each.primitive.name not in VIEWS for each in inner)
 
-    @functools.cached_property
+    @property
     def is_view(self) -> bool:
         """Whether it is repeated wherever it is read, which costs less than storing its result."""
-        return self.equation.primitive.name in VIEWS and self.fits
+        return self.equation.primitive.name in VIEWS and self.fits and not self.must_be_stored
 
     def run(self, known: dict[_Value, Any]) -> None:
         params = self.equation.params
@@ -168,6 +170,9 @@ class _Listing:
         if key not in self.operations:
             operation = self.operations[key] = _Operation(equation, operands)
             operation.outputs = [_Value(operation) for _ in equation.outvars]
+            if equation.primitive.name in LOOPS_AND_BRANCHES and not operation.fits:
+                for maker in filter(None, (operand.maker for operand in operands)):
+                    maker.must_be_stored = True
         return self.operations[key].outputs
 
 
