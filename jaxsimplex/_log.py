@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxsimplex._interior.lifted import sites_by_function
-from jaxsimplex._interior.method import may_begin
+from jaxsimplex._interior.method import allows_interior
 from jaxsimplex._newton.guess import is_guessed
 from jaxsimplex._problem.problem import Problem
 from jaxsimplex._solution import Solution, Status
@@ -19,7 +19,7 @@ def log_compiling(problem: Problem) -> None:
     if not _log.isEnabledFor(logging.INFO):
         return
     _log.info("Compiling a solve of %d variables, by %s.", problem.start.size, _method_of(problem))
-    if may_begin(problem) and not is_guessed(problem):
+    if allows_interior(problem) and not is_guessed(problem):
         for name, sites in sites_by_function(problem).items():
             if sites.obstacle:
                 _log.info("The interior-point guess cannot read %s, in %s.", sites.blame, name)

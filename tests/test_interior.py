@@ -521,6 +521,32 @@ def test_differentiation_chooses_it_as_refine_does(dtype):
 
 
 @slow
+@pytest.mark.parametrize("loss", [jnp.abs, jnp.square])
+def test_a_penalty_that_is_too_faint_to_see_leaves_no_wrong_x_exact(loss, dtype):
+    """The fit is exact on a whole subspace, and the penalty picks the least 1-norm out of that."""
+    rng = np.random.default_rng(4)
+    A = (rng.normal(size=(20, 30)) + rng.uniform(0, 5, 30)).astype(dtype)
+    b, weights = (A @ rng.normal(size=30)).astype(dtype), np.logspace(-3, -16, 27, dtype=dtype)
+    least = linprog(np.ones(60), A_eq=np.c_[A, -A], b_eq=b).fun
+
+    def solve(weight):
+        return alone(lambda x: loss(A @ x - b).sum() + weight * l1(x), np.zeros(30, dtype))
+
+    solution = jax.jit(jax.vmap(solve))(weights)
+    norms = np.abs(solution.x).sum(1)
+    assert solution.exact[0] and solution.success[-1]
+    assert np.all(norms[np.asarray(solution.exact)] < least * (1 + 1e-5))
+
+
+@slow
+def test_faint_kinks_are_harmless_where_the_others_hold_x():
+    """A median, among samples whose weights have all but underflowed, and with a flat direction."""
+    samples, weights = np.arange(9.0), np.array([1e-30, 1e-14, 1, 1, 1, 1e-18, 1e-13, 1e-40, 0])
+    solution = alone(lambda x: weights @ jnp.abs(x.sum() - samples), np.zeros(2))
+    assert solution.exact and abs(solution.x.sum() - 3) < 1e-12
+
+
+@slow
 def test_in_float32_arithmetic_it_solves_and_claims_no_exactness():
     solution = prox(l1, TARGET.astype(np.float32), method=Interior(), dtype=np.float32)
     assert_solved(solution, np.sum((shrunk(TARGET) - TARGET) ** 2) / 2 + 3)
@@ -642,6 +668,7 @@ def test_which_problems_begin_with_it():
     assert begins(lambda x: x @ x, constraints=lambda x: l1(x) - 1)
     assert begins(l1, refine=True) and begins(l1, multipliers=True)
     assert not begins(l1, 8, refine=True)
+    assert not begins(l1, constraints=lambda x: -jnp.log(x[0]), refine=True)
     assert not begins(lasso, 8) and not begins(l1) and not begins(lambda x: x @ x)
     assert not begins(lasso, equalities=lambda x: x[:30]) and not begins(lasso, history=5)
     assert not begins(lasso, method=Simplex(newton=False))

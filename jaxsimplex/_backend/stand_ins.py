@@ -50,6 +50,7 @@ def is_split_by_xla(equation: Any) -> bool:
     if name not in (*_REDUCTIONS, "dot_general") or equation.outvars[0].aval.ndim:
         return False
     dtype = equation.outvars[0].aval.dtype
+    # An array whose size is one of its lengths is a vector, with any further axes of length 1.
     return all(a.size in _SPLIT_LENGTHS and a.size in a.shape and a.dtype == dtype for a in avals)
 
 

@@ -23,6 +23,7 @@ from jaxsimplex._arrays import (
 )
 from jaxsimplex._backend.hoisting import hoisting_while
 from jaxsimplex._interior.cones import column_sums, lengths
+from jaxsimplex._interior.faint_kinks import rests_on_faint_kinks
 from jaxsimplex._interior.lifted import (
     BOUNDS,
     CONSTRAINTS,
@@ -204,9 +205,7 @@ def _round(
     if wants_least:
         # The step that cancels this slope is minus the least multipliers that act as y does.
         sides.append((dot(normals, y), 0 * y))
-    (step, *others), num_corrections, has_converged = solve_steps(
-        hessian, normals, inverse_factor, penalties, scales, sides
-    )
+    (step, *others), trial = solve_steps(hessian, normals, inverse_factor, penalties, scales, sides)
     gap_terms = dot(jnp.abs(y), dot(jnp.abs(x), jnp.abs(normals)))
     # Used or not, they are too large if their rounding alone would take much of the tolerance.
     is_costly = rounding_error(problem, _SHARES_OF_TOL * gap_terms) > problem.tol * scales.scale
@@ -214,7 +213,7 @@ def _round(
     if wants_least:
         own, least = (jnp.sum((v / scales.multipliers) ** 2) for v in (y, others[0].total[1]))
         is_inflated |= own > _MOST_INFLATION**2 * least + resolution.balance(x) ** 2
-    sharpens = ~has_converged & (now.sharpenings < _MOST_SHARPENINGS)
+    sharpens = ~trial.has_converged & (now.sharpenings < _MOST_SHARPENINGS)
 
     # Drift that is mere rounding is left out of the step. Real drift goes on until it is blocked.
     residual = resolution.attainable(problem, resolution.residual(x))
@@ -257,14 +256,19 @@ def _round(
     is_wrong = (is_crossed & (is_tied | is_real_step)) | (before < -tolerances)
     is_balanced &= ~is_wrong.any() & jnp.isfinite(value + total)
     is_determined = jnp.all(jnp.abs(dx) <= resolution.balance(x) * scales.size)
-    is_verified = is_balanced & is_determined & has_converged.all()
+    is_verified = is_balanced & is_determined & trial.has_converged.all()
+    if any(block.has_level for block in blocks):
+        own_terms = scales.slope_terms + of_curvature
+        is_verified &= ~rests_on_faint_kinks(
+            problem, blocks, weights, is_tied, normals, own_terms, scales, trial.flat_move
+        )
     # In an ill-conditioned fit, ties that pass those tests may still cost more than `tol`. And the
     # slope of a stiff term may pass them, and yet be too rough for a derivative.
     is_settled = is_verified & (2 * jnp.abs(value - total) <= problem.target_tol * scales.scale)
     is_settled &= jnp.all(jnp.abs(slope) <= residual * (terms - of_curvature) + eps * of_curvature)
 
     point = TiePoint(
-        x, choices, y, penalties, inverse_factor, num_corrections, is_balanced, is_verified
+        x, choices, y, penalties, inverse_factor, trial.num_corrections, is_balanced, is_verified
     )
     found = Findings(
         point=point,
@@ -281,7 +285,9 @@ def _round(
         is_inflated=is_inflated,
     )
     sharpenings = now.sharpenings + sharpens.astype(jnp.int32)
-    keeps_factor = is_determined & has_converged.all() & ~is_switched.any() & are_weights_sound
+    keeps_factor = (
+        is_determined & trial.has_converged.all() & ~is_switched.any() & are_weights_sound
+    )
     moved = _placed(space, blocks, choices, x + share * dx, scales.size, share == 1)
     return Finish(
         moved,

@@ -50,7 +50,7 @@ class Interior:
 def with_guess_chosen(problem: Problem) -> Problem:
     """The problem, marked `is_interior` if it is to begin with this guess."""
     structure = problem.structure
-    if not (may_begin(problem) or structure.only_guess):
+    if not (allows_interior(problem) or structure.only_guess):
         return problem
     for name, program in functions.convex_programs(problem).items():
         signs = tuple(map(sign_of, problem.parameters.captured[name]))
@@ -66,14 +66,16 @@ def with_guess_chosen(problem: Problem) -> Problem:
 def as_refined(problem: Problem) -> Problem:
     """The problem as if `refine=True` had been given, which may favour this guess.
 
-    Differentiation implies that option, but is not known of until the first choice has been made.
+    Differentiation implies that option, but comes to light only after the first choice.
     """
     problem = problem.with_structure(refine=True)
-    is_interior = problem.structure.is_interior or (may_begin(problem) and _is_faster(problem))
+    is_interior = problem.structure.is_interior or (
+        allows_interior(problem) and _is_faster(problem)
+    )
     return problem.with_structure(is_interior=is_interior)
 
 
-def may_begin(problem: Problem) -> bool:
+def allows_interior(problem: Problem) -> bool:
     """Whether its size and options allow the default method to begin with this guess."""
     structure = problem.structure
     return _num_free(problem) >= _FEWEST_FREE and structure.method.guesses and not structure.history
@@ -104,9 +106,12 @@ def _is_faster(problem: Problem) -> bool:
     in_rows = (m for block in blocks_of(problem) for m in block.members if m[0] == "constraints")
     has_sums_of_kinks = sum(math.prod(shape) for *_, shape in in_rows) > problem.num_constraints
     if forms.objective.has_kink or has_sums_of_kinks:
-        # The cuts lose their lead if the polish must follow them, as this guess needs none.
-        needs_polish = problem.structure.refine or problem.structure.multipliers
-        return forms.objective.degree > AFFINE or needs_polish or num_free >= sizes.piecewise_linear
+        # The cuts lose their lead if the polish must follow them, as this guess needs none. But it
+        # fails from a start that is outside a function's domain, and the polish is then needed.
+        is_refined = problem.structure.refine or problem.structure.multipliers
+        spares_polish = is_refined and not functions.has_edges(problem, *sites)
+        is_curved = forms.objective.degree > AFFINE
+        return is_curved or spares_polish or num_free >= sizes.piecewise_linear
     if not forms.has_hessian:
         return problem.start.size >= sizes.linear
     if forms.has_constant_hessian:

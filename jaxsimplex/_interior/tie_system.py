@@ -7,6 +7,7 @@ corrections remove the error that the penalties leave.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
@@ -117,12 +118,25 @@ def factored(
 
 
 class Step(NamedTuple):
-    """A solution of Newton's system. Its fields are those of `Corrections`."""
+    """What is kept of a finished solve. `Corrections` explains each of these."""
 
     slope: Array
     gap: Array
     total: tuple[Array, Array]
     without_drift: tuple[Array, Array]
+
+
+class Trial(NamedTuple):
+    """What the solve of one more system has shown, whose solution is a known, generic move.
+
+    The step's own right side is mere rounding at the end, and would show nothing.
+    """
+
+    num_corrections: Array
+    # Whether the corrections converge in the gaps, and in the slopes.
+    has_converged: Array
+    # The part of the move that was not found again, since neither a curvature nor a tie resists it.
+    flat_move: Array
 
 
 def solve_steps(
@@ -132,12 +146,8 @@ def solve_steps(
     penalties: Array,
     scales: Scales,
     sides: list[tuple[Array, Array]],
-) -> tuple[list[Step], Array, Array]:
-    """A step for each side; the corrections made; and whether those converge in gaps, and slopes.
-
-    That is tested on one more system, whose solution is a generic move. The step's own right side
-    is mere rounding at the end, and would show nothing.
-    """
+) -> tuple[list[Step], Trial]:
+    """The step for each slope and gaps. Each gets as many corrections as the trial needed."""
 
     def push(dx: Array) -> tuple[Array, Array]:
         return dot(dx, hessian), dot(dx, normals)
@@ -151,7 +161,7 @@ def solve_steps(
 
     def converged(now: Corrections) -> Array:
         # If the Hessian is ill-conditioned, a slope that is only rounding may leave x far off.
-        # Where the systems are solved together, the generic one is the first row.
+        # Where the systems are solved together, the trial is the first row.
         limits = gap_noise, slope_noise, resolution.balance(hessian) * scales.units
         gaps, slopes, moves = (
             jnp.all(jnp.abs(jnp.atleast_2d(left)[0]) <= most)
@@ -159,25 +169,27 @@ def solve_steps(
         )
         return jnp.stack([gaps, slopes & moves])
 
-    def solve(first: tuple[Array, Array], side: tuple[Array, Array]) -> tuple[Any, Array]:
-        """The generic system comes first, and the others get as many corrections as it took."""
-        count, has_converged = first
+    def solve(of_trial: tuple[Array, Array], side: tuple[Array, Array]) -> tuple[Any, Array]:
+        count, has_converged = of_trial
+        is_trial = count == 0
 
         def goes_on(now: Corrections) -> Array:
             # The drift is read from the last correction, which must follow those that converged.
             is_due = ~converged(now).all() & (now.num_made < _MOST_CORRECTIONS)
-            return (now.num_made < jnp.maximum(count, 3)) | (is_due & (count == 0))
+            return (now.num_made < jnp.maximum(count, 3)) | (is_due & is_trial)
 
         own_penalties = jnp.broadcast_to(penalties, side[1].shape)
         end = solve_ties(inverse_factor, own_penalties, push, pull, *side, goes_on)
-        first = end.num_made, where(count == 0, converged(end), has_converged)
-        return first, jnp.concatenate([end.slope, end.gap, *end.total, *end.without_drift], -1)
+        step = Step(end.slope, end.gap, end.total, end.without_drift)
+        of_trial = end.num_made, where(is_trial, converged(end), has_converged)
+        return of_trial, jnp.concatenate(jax.tree.leaves(step), -1)
 
-    generic = push(generic_weights(scales.units) * scales.units)
+    move = generic_weights(scales.units) * scales.units
+    generic = push(move)
     slopes, gaps = map(jnp.stack, zip(generic, *sides, strict=True))
     rows, none = (slopes, gaps), (jnp.int32(0), jnp.zeros(2, bool))
     # A CPU is quicker at a few products with one row than at one with a few, and compiles sooner.
     in_turn = traced_for() == CPU
-    (count, has_converged), steps = lax.scan(solve, none, rows) if in_turn else solve(none, rows)
-    _, unravel = ravel_pytree(Step(*generic, generic, generic))
-    return list(map(unravel, steps[1:])), count, has_converged
+    (count, has_converged), joined = lax.scan(solve, none, rows) if in_turn else solve(none, rows)
+    trial, *steps = map(ravel_pytree(Step(*generic, generic, generic))[1], joined)
+    return steps, Trial(count, has_converged, move + trial.without_drift[0])
