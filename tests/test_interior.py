@@ -538,6 +538,32 @@ def test_a_penalty_that_is_too_faint_to_see_leaves_no_wrong_x_exact(loss, dtype)
     assert np.all(norms[np.asarray(solution.exact)] < least * (1 + 1e-5))
 
 
+KERNEL_WEIGHTED = {
+    "outside": lambda weights, residuals: weights @ jnp.abs(residuals),
+    "inside": lambda weights, residuals: jnp.abs(weights * residuals).sum(),
+    "as norms": lambda weights, r: weights @ jnp.linalg.norm(jnp.stack([0.6 * r, 0.8 * r]), axis=0),
+}
+
+
+@slow
+@pytest.mark.parametrize("spelling", KERNEL_WEIGHTED)
+def test_a_local_fit_whose_weights_fall_to_nothing(spelling, dtype):
+    """The gradient of a least-absolute-deviations fit by its targets is the dual solution."""
+    rng = np.random.default_rng(6)
+    A, b = rng.normal(size=(200, 12)).astype(dtype), rng.standard_t(3, 200).astype(dtype)
+    weights = np.append(np.exp(-(np.linspace(0, 8, 190) ** 2)), np.zeros(10)).astype(dtype)
+    dual = linprog(-b, A_eq=A.T, b_eq=np.zeros(12), bounds=np.c_[-weights, weights])
+
+    def value(b):
+        solution = alone(lambda x: KERNEL_WEIGHTED[spelling](weights, A @ x - b), 0 * A[0])
+        return solution.value, solution
+
+    gradient, solution = jax.grad(value, has_aux=True)(b)
+    assert solution.exact
+    np.testing.assert_allclose(solution.value, -dual.fun, rtol=1e-6)
+    np.testing.assert_allclose(gradient, dual.x, atol=1e-5)
+
+
 @slow
 def test_faint_kinks_are_harmless_where_the_others_hold_x():
     """A median, among samples whose weights have all but underflowed, and with a flat direction."""

@@ -19,7 +19,7 @@ gives the n × n Hessian of the program that has those quadratics.
     path      Mehrotra's method, which follows the central path to near the solution
     ties      the smooth problem that is left once the active pieces are known
     finish    Newton's method on that, which ends on the exact solution; `tie_system` solves a step,
-              and `faint_kinks` finds solutions that only seem exact
+              and `faint_kinks` deals with kinks that are too weak to resolve
     guess     all of it in turn, and the proof of a gap
 
 Nothing before `finish` is trusted. A kink that was misread fails its checks, or those of `guess`.

@@ -1,26 +1,33 @@
-"""Find the solutions that are left to a kink which the optimality conditions cannot see.
+"""Kinks whose slopes are too faint, beside the others, for the path or the finish to resolve.
 
-The penalty in `abs(A @ x - b).sum() + 1e-13 * abs(x).sum()` is such a kink. If A is wide, it alone
-chooses among the exact fits. Yet its slope is within the errors that the conditions allow, so each
-of those fits would meet them. A faint kink does no harm if it is not tied and no flat direction
-moves it, since x is then held by the rest of the problem.
+Such a kink does no harm where the rest of the problem holds x, provided that it is not tied by
+mistake. Where it alone decides x, no solution may be called exact.
 """
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimplex._arrays import dot, larger, ratio, where
-from jaxsimplex._interior.lifted import Block
+from jaxsimplex._arrays import dot, generic_weights, larger, ratio, where
+from jaxsimplex._interior.cones import cone_of, lengths
+from jaxsimplex._interior.lifted import NORM, Block, blocks_of, run_lifted
 from jaxsimplex._interior.tie_system import Scales
 from jaxsimplex._interior.ties import flat
 from jaxsimplex._newton import resolution
 from jaxsimplex._problem.problem import Problem
+from jaxsimplex._problem.tolerances import size_of
 
 # A kink is faint if its slope is under this many times the errors of the conditions. Near 1, kinks
 # that partly cancel each other would go unseen. With far more, true solutions would be refused.
 _FAINT = 16.0
+# A site is light if a move of x changes the objective through it by under this share of the most
+# that it does through any. With much less, sites that the path could not resolve would count.
+_LIGHT = 1e-6
+# Its pieces are apart if they differ by this share of what a move of the size of x changes. With
+# much more, false ties would be left. With much less, true ones that are closing slowly would go.
+_APART = 1e-4
 
 
 def rests_on_faint_kinks(
@@ -33,7 +40,12 @@ def rests_on_faint_kinks(
     scales: Scales,
     flat_move: Array,
 ) -> Array:
-    """Each block of sites has `weights`, and each entry of the Lagrangian's slope has `terms`."""
+    """Whether a faint kink is tied, or is moved by a flat direction.
+
+    The penalty in `abs(A @ x - b).sum() + 1e-13 * abs(x).sum()` is such a kink. If A is wide, it
+    alone chooses among the exact fits, and yet each of those would meet the conditions. Each block
+    of sites has `weights`, and each entry of the Lagrangian's slope has `terms`.
+    """
     of_pieces = [
         block.zeros(terms.dtype) + (0 if weight is None else weight)
         for block, weight in zip(blocks, weights, strict=True)
@@ -48,4 +60,33 @@ def rests_on_faint_kinks(
     least_change = resolution.balance(terms) * dot(scales.units, magnitudes)
     is_moved = jnp.abs(dot(flat_move, normals)) > least_change
     unseen = where(is_tied, of_ties, where(is_moved, of_slopes, 0))
-    return jnp.any((of_gaps > 0) & (of_gaps < _FAINT * unseen))
+    # A kink with no weight or no slope, as in a row of padding, is not faint but absent.
+    return jnp.any((of_gaps > 0) & (full_weights > 0) & (of_gaps < _FAINT * unseen))
+
+
+def without_false_ties(
+    problem: Problem, x: Array, multipliers: list[Array], are_active: list[Array]
+) -> list[Array]:
+    """The path's active pieces, less those of light sites that are plainly not tied at x.
+
+    The path takes a piece to be active if its slack shrinks with μ. But a site's slacks are at
+    least μ over its weight. So if that weight is tiny, as in the tails of a Gaussian kernel, they
+    all shrink to the end, however far apart the pieces are.
+    """
+    blocks = blocks_of(problem)
+
+    def pieces_at(x: Array) -> list[Array]:
+        return run_lifted(problem, blocks, x, lambda _, z, __: (z.value, z.stacked))[1]
+
+    def of_block(block: Block, z: Array, changes: Array, y: Array, is_active: Array) -> Array:
+        if not block.has_level:
+            return is_active
+        if block.kind == NORM:
+            gaps, ranges = lengths(z), lengths(changes)
+        else:
+            gaps, ranges = z.max(0, keepdims=True) - z, jnp.ptp(changes, 0, keepdims=True)
+        effects = cone_of(block).of_level(y) * ranges
+        return is_active & ~((effects < _LIGHT * effects.max()) & (gaps > _APART * ranges))
+
+    pieces, changes = jax.jvp(pieces_at, (x,), (generic_weights(x) * size_of(x).max(),))
+    return list(map(of_block, blocks, pieces, changes, multipliers, are_active))

@@ -21,6 +21,7 @@ from jaxsimplex._arrays import dot, epsilon, larger, ratio, where
 from jaxsimplex._backend.hoisting import hoisting_while
 from jaxsimplex._backend.packing import packed_select
 from jaxsimplex._interior.cones import cone_of
+from jaxsimplex._interior.faint_kinks import without_false_ties
 from jaxsimplex._interior.finish import Findings, Finish, finish, no_findings
 from jaxsimplex._interior.lifted import (
     CONSTRAINTS,
@@ -195,7 +196,8 @@ def _to_finish(
 ) -> Finish:
     """The path's end, with multipliers for the equalities and for equal bounds, which it lacks."""
     kept = [k for k, block in enumerate(blocks) if not block.is_of_even_losses]
-    gradient, are_active = end.gradient, [end.are_active[k] for k in kept]
+    in_cones, gradient = [end.multipliers[k] for k in kept], end.gradient
+    are_active = without_false_ties(problem, end.x, in_cones, [end.are_active[k] for k in kept])
     multipliers = [cone_of(blocks[k]).of_pieces(end.multipliers[k]) for k in kept]
     if problem.num_equalities:
         own = -dot(space.subspace.basic_selector, gradient)
