@@ -573,6 +573,16 @@ def test_faint_kinks_are_harmless_where_the_others_hold_x():
 
 
 @slow
+def test_a_faint_duplicate_of_the_median_takes_no_share_of_its_gradient(dtype):
+    def median(samples):
+        weights = np.array([1, 1e-13, 1, 1e-20, 1], dtype)
+        return alone(lambda x: weights @ jnp.abs(x - samples), dtype.type(0)).x
+
+    gradient = jax.grad(median)(np.array([1, 3, 3, 3, 5], dtype))
+    np.testing.assert_allclose(gradient, [0, 0, 1, 0, 0], atol=1e-6)
+
+
+@slow
 def test_in_float32_arithmetic_it_solves_and_claims_no_exactness():
     solution = prox(l1, TARGET.astype(np.float32), method=Interior(), dtype=np.float32)
     assert_solved(solution, np.sum((shrunk(TARGET) - TARGET) ** 2) / 2 + 3)

@@ -30,22 +30,25 @@ _LIGHT = 1e-6
 _APART = 1e-4
 
 
-def rests_on_faint_kinks(
+def unseen_kinks(
     problem: Problem,
     blocks: Sequence[Block],
     weights: Sequence[Array | None],
     is_tied: Array,
     normals: Array,
-    terms: Array,
+    of_curvature: Array,
     scales: Scales,
     flat_move: Array,
 ) -> Array:
-    """Whether a faint kink is tied, or is moved by a flat direction.
+    """Which gaps are of faint kinks that x may rest on: tied ones, and those on a flat direction.
 
     The penalty in `abs(A @ x - b).sum() + 1e-13 * abs(x).sum()` is such a kink. If A is wide, it
     alone chooses among the exact fits, and yet each of those would meet the conditions. Each block
-    of sites has `weights`, and each entry of the Lagrangian's slope has `terms`.
+    of sites has `weights`. `of_curvature` is what the Hessian adds to the terms of each slope.
     """
+    if not any(block.has_level for block in blocks):
+        return jnp.zeros_like(is_tied)
+    terms = scales.slope_terms + of_curvature
     of_pieces = [
         block.zeros(terms.dtype) + (0 if weight is None else weight)
         for block, weight in zip(blocks, weights, strict=True)
@@ -61,7 +64,7 @@ def rests_on_faint_kinks(
     is_moved = jnp.abs(dot(flat_move, normals)) > least_change
     unseen = where(is_tied, of_ties, where(is_moved, of_slopes, 0))
     # A kink with no weight or no slope, as in a row of padding, is not faint but absent.
-    return jnp.any((of_gaps > 0) & (full_weights > 0) & (of_gaps < _FAINT * unseen))
+    return (of_gaps > 0) & (full_weights > 0) & (of_gaps < _FAINT * unseen)
 
 
 def without_false_ties(

@@ -23,7 +23,7 @@ from jaxsimplex._arrays import (
 )
 from jaxsimplex._backend.hoisting import hoisting_while
 from jaxsimplex._interior.cones import column_sums, lengths
-from jaxsimplex._interior.faint_kinks import rests_on_faint_kinks
+from jaxsimplex._interior.faint_kinks import unseen_kinks
 from jaxsimplex._interior.lifted import (
     BOUNDS,
     CONSTRAINTS,
@@ -234,6 +234,15 @@ def _round(
     share = where(sharpens.any(), 0, jnp.min(shares, initial=1))
     is_switched = is_crossed & (shares <= share * (1 + resolution.balance(x))) & ~sharpens.any()
 
+    # A slope is also rounded by as much as the curvature turns it over one rounding of x.
+    of_curvature = dot(jnp.abs(hessian), jnp.abs(x))
+    is_unseen = unseen_kinks(
+        problem, blocks, weights, is_tied, normals, of_curvature, scales, trial.flat_move
+    )
+    # A faint tie often just repeats a strong one, as a duplicate sample does. So it is released
+    # once. If x does rest on it, it will be crossed and tied again.
+    is_switched |= is_unseen & is_tied & ~may_end
+
     parts = [
         by_block(blocks, choices, each) for each in (y + share * dy, is_switched, scales.allowances)
     ]
@@ -244,8 +253,6 @@ def _round(
         jnp.logical_and, (each[2] for each in updates), jnp.ones((), bool)
     )
 
-    # A slope is also rounded by as much as the curvature turns it over one rounding of x.
-    of_curvature = dot(jnp.abs(hessian), jnp.abs(x))
     terms = scales.slope_terms + of_curvature + scales.scale / size_of(x)
     is_balanced = (
         jnp.all(jnp.abs(slope) <= residual * terms) & is_flat & are_weights_sound & may_end
@@ -256,12 +263,7 @@ def _round(
     is_wrong = (is_crossed & (is_tied | is_real_step)) | (before < -tolerances)
     is_balanced &= ~is_wrong.any() & jnp.isfinite(value + total)
     is_determined = jnp.all(jnp.abs(dx) <= resolution.balance(x) * scales.size)
-    is_verified = is_balanced & is_determined & trial.has_converged.all()
-    if any(block.has_level for block in blocks):
-        own_terms = scales.slope_terms + of_curvature
-        is_verified &= ~rests_on_faint_kinks(
-            problem, blocks, weights, is_tied, normals, own_terms, scales, trial.flat_move
-        )
+    is_verified = is_balanced & is_determined & trial.has_converged.all() & ~is_unseen.any()
     # In an ill-conditioned fit, ties that pass those tests may still cost more than `tol`. And the
     # slope of a stiff term may pass them, and yet be too rough for a derivative.
     is_settled = is_verified & (2 * jnp.abs(value - total) <= problem.target_tol * scales.scale)
